@@ -1,0 +1,39 @@
+# `make lint`: every linter. Each part can also be run alone, as in `make lint-format`.
+
+CXX_FILES = $(sort $(shell find $(wildcard src test bench) -name '*.[ch]pp' -not -path '*/node_modules/*'))
+SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' $(wildcard .ci scripts test demo bench examples) \
+                --exclude-dir=node_modules)
+TYPED_PYTHON = $(wildcard test/harness test/chaos test/fuzz/*.py demo)
+TIDY_STAMPS = $(patsubst %.cpp,build/tidy/%.ok,$(filter src/%.cpp,$(CXX_FILES)))
+TIDY_FLAGS = -std=gnu++20 -D_GNU_SOURCE -Isrc -isystem $(shell $(or $(PG_CONFIG),pg_config) --includedir-server)
+
+LINT_TARGETS += lint-format lint-flake8 lint-mypy lint-shell lint-tidy
+
+.PHONY: lint lint-format lint-flake8 lint-mypy lint-shell lint-tidy
+
+lint:
+	scripts/install-deps lint $(call packages_for,$(LINT_TARGETS))
+	$(MAKE) $(SUBMAKE_FLAGS) $(LINT_TARGETS)
+
+lint-format:
+	@clang-format --dry-run --Werror $(CXX_FILES)
+
+lint-flake8:
+	$(PYTHON) -m flake8
+
+lint-mypy:
+	$(PYTHON) -m mypy $(TYPED_PYTHON)
+
+lint-shell:
+	shellcheck $(SHELL_FILES)
+
+lint-tidy: $(TIDY_STAMPS)
+
+build/tidy/%.ok: %.cpp .clang-tidy
+	@mkdir -p $(@D)
+	@echo clang-tidy $<
+	@clang-tidy --quiet $< -- $(TIDY_FLAGS) -fno-caret-diagnostics
+	@$(CXX) $(TIDY_FLAGS) -MM -MP -MT $@ -MF $(@:.ok=.d) $<
+	@touch $@
+
+-include $(wildcard $(TIDY_STAMPS:.ok=.d))
