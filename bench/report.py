@@ -67,7 +67,7 @@ class Report:
         self.progress(f"{name}: {'  '.join(describe(figure)).strip()}")
 
     def table(self, title: str, columns: Sequence[str], rows: Iterable[Sequence[Union[str, float, None]]]) -> None:
-        table = {"title": title, "columns": list(columns), "rows": [list(row) for row in rows]}
+        table: dict[str, Any] = {"title": title, "columns": list(columns), "rows": [list(row) for row in rows]}
         self._results["tables"].append(table)
         self.progress("\n    ".join([title, *table_lines(table["columns"], table["rows"])]))
 

@@ -5,6 +5,7 @@ BENCH := PYTHONPATH=test:clients/python:clients/python/src /usr/bin/python3 -m b
 
 .PHONY: bench bench-publish
 bench:
+	@scripts/install-deps
 	@$(BENCH) $(BENCH_ARGS) $(PARTS)
 
 bench-publish:
