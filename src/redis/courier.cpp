@@ -1,0 +1,110 @@
+#include "redis/courier.hpp"
+
+#include <unordered_set>
+
+namespace cachematic::redis {
+namespace {
+
+using namespace std::string_view_literals;
+
+// Past this, orders stay in the backlog, whose size is bounded.
+constexpr std::size_t kMaxUnsentBytes = std::size_t{1} << 20;
+constexpr std::string_view kReadersLease = "\0lease:"sv;
+
+// KEYS: entry and, if it is within reach, lease. ARGV: value, and the lease's value or else its expiry.
+// A value that a full Redis cannot take must not leave its forerunner behind.
+constexpr std::string_view kPutScript = R"(local ours
+if KEYS[2] then ours = redis.call('GET', KEYS[2]) == ARGV[2]
+else local now = redis.call('TIME') ours = now[1] * 1000 + now[2] / 1000 < tonumber(ARGV[2]) end
+if not ours then return {err = 'FENCED the lease on the namespace was lost'} end
+if redis.pcall('SET', KEYS[1], ARGV[1]).err then redis.call('UNLINK', KEYS[1]) end)";
+
+}  // namespace
+
+bool Courier::has_work() const {
+  return !backlog_.empty() && unanswered_ == 0 && router_.memory() < kMaxUnsentBytes;
+}
+
+void Courier::advance() {
+  while (has_work()) {
+    batch_ = backlog_.take_batch();
+    if (router_.sharded()) {
+      send_to_shards();
+    } else {
+      send_in_order();
+    }
+    if (unanswered_ == 0) conclude();
+    router_.transmit();
+  }
+}
+
+void Courier::send_in_order() {
+  std::vector<std::string> drops;
+  const auto send_drops = [&] {
+    router_.unlink(std::vector<std::string_view>(drops.begin(), drops.end()));
+    drops.clear();
+  };
+  for (const Order& order : batch_) {
+    if (order.kind == Order::Kind::kDrop) drops.push_back(names_.entry(order.key));
+    if (order.kind != Order::Kind::kPut) continue;
+    send_drops();
+    put(order, nullptr);
+  }
+  send_drops();
+}
+
+// Only the last order for each key is sent, so the order of arrival does not matter.
+void Courier::send_to_shards() {
+  const auto hear = [this](const Reply&) {
+    if (--unanswered_ == 0) conclude();
+  };
+  put_deadline_ = {};
+  std::unordered_set<std::string_view> seen;
+  for (auto order = batch_.rbegin(); order != batch_.rend(); ++order) {
+    if (order->kind == Order::Kind::kCheck || !seen.insert(order->key).second) continue;
+    ++unanswered_;
+    if (order->kind == Order::Kind::kPut) {
+      put(*order, hear);
+    } else {
+      const std::string name = names_.entry(order->key);
+      router_.send(name, command({"UNLINK", name}), hear);
+    }
+  }
+}
+
+void Courier::put(const Order& order, Handler handler) {
+  const std::string name = names_.entry(order.key);
+  if (!router_.sharded()) {
+    return router_.send(name, command({"EVAL", kPutScript, "2", name, names_.lease(), order.value, lease_.value()}));
+  }
+  put_deadline_ = lease_.expiry();
+  // The order stays in batch_ until it has been answered.
+  const auto compose = [name, &order, until = put_deadline_](const Connection& server) {
+    return command({"EVAL", kPutScript, "1", name, order.value, server.server_time(until)});
+  };
+  router_.route(name, compose, std::move(handler), OnError::kFail);
+}
+
+void Courier::conclude() {
+  std::vector<std::string_view> changed;
+  for (const Order& order : batch_) {
+    if (order.kind != Order::Kind::kCheck) changed.push_back(order.key);
+  }
+  if (!changed.empty()) {
+    router_.publish(names_.channel(), drop_message(backlog_.next_seq(), changed),
+                    [this, ticket = batch_.back().ticket](const Reply&) { backlog_.confirm(ticket); });
+  }
+  for (const Order& order : batch_) {
+    if (order.kind != Order::Kind::kCheck) continue;
+    const std::string name = names_.entry(order.key);
+    const auto hear = [this, key = order.key](const Reply& reply) {
+      if (reply.is_error() && !reply.is_error("WRONGTYPE")) return router_.owner_of(names_.entry(key)).reject(reply);
+      if (reply.is_error() || reply.text().empty() || reply.text() == kReadersLease) backlog_.report_missing(key);
+    };
+    router_.send(name, command({"GETRANGE", name, "0", std::to_string(kReadersLease.size() - 1)}), hear,
+                 OnError::kHandle);
+  }
+  batch_ = std::vector<Order>();
+}
+
+}  // namespace cachematic::redis
