@@ -2,11 +2,12 @@
 
 import contextlib
 import os
+import re
 import shutil
 import signal
 import subprocess
 from pathlib import Path
-from typing import Any, Mapping, Optional, Sequence, Union
+from typing import Any, Iterator, Mapping, Optional, Sequence, Union
 
 import psycopg
 from psycopg.conninfo import make_conninfo
@@ -154,6 +155,28 @@ class Postgres:
             wait_for(lambda: "reinitializing" in self.log()[mark:], "crash recovery to begin")
         self.wait_until_up()
 
+    @contextlib.contextmanager
+    def hanging(self, pid: int) -> Iterator[None]:
+        """Keeps one of the server's processes stopped, at a moment when it was waiting for work.
+
+        Stopped at any other, it might hold one of PostgreSQL's own locks, and hang the server as any backend would.
+        """
+        def stopped_while_idle() -> bool:
+            os.kill(pid, signal.SIGSTOP)
+            wait_for(lambda: Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] == "T", "SIGSTOP")
+            if rows(observer, "SELECT 1 FROM pg_stat_get_activity(%s) WHERE wait_event_type = 'Extension'", [pid]):
+                return True
+            os.kill(pid, signal.SIGCONT)
+            return False
+
+        with contextlib.closing(self.connect()) as observer:
+            wait_for(stopped_while_idle, "the process to be idle")
+        try:
+            yield
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGCONT)
+
     def close(self) -> None:
         """Stops at once and removes all files."""
         self.stop("immediate")
@@ -180,6 +203,12 @@ class Postgres:
     def log(self) -> str:
         """All that the server has logged, over all its starts."""
         return self.log_file.read_text(errors="replace")
+
+    def require_no_crash(self, since: int = 0) -> None:
+        """Raises AssertionError if the log, from offset `since`, shows a crash that no SIGKILL caused."""
+        log = self.log()[since:]
+        if crash := re.search(r"terminated by signal (?!9\b)\d+|PANIC:|TRAP:", log):
+            raise AssertionError(f"PostgreSQL crashed:\n{log[max(0, crash.start() - 2000):crash.end() + 4000]}")
 
     def dsn(self, dbname: str = "postgres", **options: Any) -> str:
         """A libpq connection string. `options` are libpq's, such as `user`."""

@@ -1,13 +1,10 @@
 """Fixtures for tests on real servers."""
 
 import contextlib
-import re
 
 import pytest
 
 from harness import Stack
-
-CRASH = re.compile(r"terminated by signal (?!9\b)\d+|PANIC:|TRAP:")
 
 
 @pytest.fixture(scope="session")
@@ -48,6 +45,5 @@ def watching_log(stack):
     """Prints what the server logs, which pytest shows for a failed test, and fails if the server crashed unbidden."""
     mark = len(stack.postgres.log())
     yield
-    log = stack.postgres.log()[mark:]
-    print(log[-6000:])
-    assert not CRASH.search(log), "PostgreSQL crashed"
+    print(stack.postgres.log()[mark:][-6000:])
+    stack.postgres.require_no_crash(mark)
