@@ -48,7 +48,8 @@ class Driver:
 
     def serving(self, after=None):
         """Waits until it serves; with `after`, in a later generation than that status."""
-        return self.wait(lambda s: s.state == "ready" and s.heartbeat_up and (not after or s.generation > after.generation))
+        least = after.generation + 1 if after else 0
+        return self.wait(lambda s: s.state == "ready" and s.heartbeat_up and s.generation >= least)
 
     def troubled(self, state, text):
         return self.wait(lambda s: s.state == state and text in s.problem)

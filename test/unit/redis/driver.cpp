@@ -130,7 +130,9 @@ class Driver {
       next_beat_ = number(1) > 0 ? Clock::now() : Clock::time_point::max();
     } else if (verb == "caught_up") {
       outbox_->caught_up(Clock::now() - milliseconds(number(1)));
-    } else if (verb == "hold") {  // No pump comes between this order and the next.
+    } else if (verb == "step") {  // Sends and pumps once; no other pump comes before the next order.
+      send(order);
+      pump();
       holding_ = true;
     } else if (verb == "saw_commit") {
       outbox_->saw_commit();

@@ -237,7 +237,7 @@ def test_a_new_url_or_namespace(cleanup, client, outbox):
 @pytest.mark.parametrize("disconnected", [False, True])
 def test_farewell(client, outbox, flush, disconnected):
     client.set("N:k", 1)
-    outbox.order("hold")
+    outbox.order("step")
     if disconnected:
         client.client_kill_filter(_type="normal", skipme=True)
     channel = Subscriber(client)
