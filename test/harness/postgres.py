@@ -82,7 +82,7 @@ class Postgres:
             "shared_preload_libraries": "cachematic" if library else None,
             "listen_addresses": "127.0.0.1" if tcp else "",
             # The extension's default would be the machine's own Redis.
-            "cachematic.redis_url": f"unix://{self.directory}/no-redis.sock" if library else None,
+            "cachematic.redis_url": f"unix://{self.directory}/no-redis.sock",
             **(settings or {}),
         }
         self._encoding = encoding
