@@ -1,0 +1,102 @@
+// What backends, checkers and the invalidator say to each other.
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <string_view>
+
+#include "protocol/bytes.hpp"
+
+namespace cachematic::protocol {
+
+constexpr std::size_t kMaxKeyBytes = 4096;
+constexpr std::size_t kMaxNameBytes = 256;
+
+// Nanoseconds on the monotonic clock, which all processes of a machine share.
+using Instant = std::int64_t;
+constexpr Instant kMicrosecond = 1000;
+constexpr Instant kMillisecond = 1000 * kMicrosecond;
+constexpr Instant kSecond = 1000 * kMillisecond;
+constexpr Instant kNever = INT64_MAX;
+inline Instant now() {
+  return std::chrono::nanoseconds(std::chrono::steady_clock::now().time_since_epoch()).count();
+}
+
+// The outbox numbers its drops. See redis/outbox.hpp.
+using Ticket = std::uint64_t;
+
+enum class Refusal : std::uint8_t {
+  kNone,
+  kWrote,
+  kOwnWrites,
+  kFailed,
+  kUnwatchable,
+  kNeedsTtl,
+  kStandby,
+  kOvertaken,
+  kOvertakenByDdl,
+  kTooOld,
+  kExpired,
+  kNoRoom,
+  kNotRunning,
+  kNoAnswer,
+  kInnerRefused,
+  kInnerGone,
+  kAbandoned,
+};
+
+enum class Kind : std::uint8_t {
+  kScope,      // ScopeHead, key, name, the snapshot at its beginning, tokens, items
+  kRefused,    // Refusal, key, name
+  kSync,       // nothing
+  kRechecked,  // Rechecked, then if it ran, as kScope
+};
+
+struct Envelope {
+  Kind kind;
+  std::int32_t sender;    // whose mailbox takes the answer
+  std::uint32_t request;  // 0 if none is wanted
+};
+
+struct ScopeHead {
+  Instant expires;
+  Instant duration;
+  // A COMMIT PREPARED was under way as the scope began, so its catalog caches may predate that transaction.
+  bool beside_prepared;
+};
+
+// A scope's items follow one another, each after its tag.
+enum class Item : std::uint8_t {
+  kTemplate,   // text; numbered from 0 in order
+  kSnapshot,   // bytes: Packed<xid>, xmax and then the running ones; holds for the reads that follow
+  kRead,       // ReadHead, values (pg/values.hpp)
+  kStatement,  // StatementHead, context, text, parameters: how to run a statement again
+  kInner,      // Ticket, key: the scope is overtaken if that key has a drop after the ticket
+};
+
+struct ReadHead {
+  std::uint32_t form;       // the template's number
+  std::uint32_t statement;  // with no kStatement of this number, a match is certain
+};
+
+struct StatementHead {
+  std::uint32_t number;
+  std::uint32_t shape;  // the same for statements that differ in values alone
+  std::uint64_t result;
+  Instant duration;
+};
+
+// To a checker: JobHead, context, text, parameters.
+struct JobHead {
+  std::uint64_t doubt;
+  Instant deadline;
+};
+
+struct Rechecked {
+  std::uint64_t doubt;
+  bool ran;
+  std::uint64_t result;
+  Instant duration;
+};
+
+}  // namespace cachematic::protocol
