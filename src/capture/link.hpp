@@ -1,0 +1,44 @@
+// A backend's way to its database's invalidator.
+#pragma once
+
+#include "pg/channel.hpp"
+#include "pg/shared.hpp"
+
+namespace cachematic::capture {
+
+struct Link {
+  pg::Database* database;  // null if none is known
+  pg::Channel* channel;    // null if no invalidator is up; valid until the next connect()
+  dsm_handle handle;
+
+  pg::State state() const { return channel != nullptr ? database->state.load() : pg::State::kStopped; }
+  bool alive() const { return channel != nullptr && database->channel == handle; }
+};
+
+Link connect();
+
+// Asks for an invalidator, if the database could have one and nobody has asked.
+void request_invalidator();
+
+// Why no invalidator can run here, and the fix; null if one can.
+struct Obstacle {
+  pg::State state;
+  const char* detail;
+  const char* hint;
+};
+std::optional<Obstacle> obstacle();
+
+using Parts = std::array<std::string_view, 3>;
+
+// Queues a request, and tries until the deadline if the inbox is full. It does not wake the invalidator.
+bool post(const Link& link, protocol::Kind kind, const Parts& parts, protocol::Instant deadline);
+
+// The answer to the latest post(), unless the deadline passes or the invalidator ends.
+std::optional<pg::Answer> await(const Link& link, protocol::Instant deadline);
+
+// Has the key dropped. It never waits, as a rollback may be calling.
+void send_refusal(protocol::Refusal refusal, std::string_view key, std::string_view name);
+
+bool sync(protocol::Instant deadline);
+
+}  // namespace cachematic::capture

@@ -1,0 +1,120 @@
+#include "capture/submit.hpp"
+
+#include "capture/link.hpp"
+#include "pg/wait_point.hpp"
+
+extern "C" {
+#include <mb/pg_wchar.h>
+#include <utils/lsyscache.h>
+}
+
+namespace cachematic::capture {
+
+namespace {
+
+using protocol::Instant;
+using protocol::Refusal;
+
+constexpr Instant kAnswerTimeout = 1500 * protocol::kMillisecond;
+constexpr Instant kRecentlyAlive = 3 * protocol::kMillisecond;
+
+const char* why_not_running(const Link& link) {
+  if (const auto found = obstacle()) return psprintf("%s. %s", found->detail, found->hint);
+  if (link.database == nullptr) return "the invalidator is not running; see cachematic.status";
+  const char* detail = link.database->detail.get();
+  return psprintf("the invalidator is not running (%s%s%s); see cachematic.status",
+                  pg::state_name(link.database->state), *detail == '\0' ? "" : ": ", detail);
+}
+
+const char* table_name(Oid table) {
+  const char* name = get_rel_name(table);
+  return name != nullptr ? name : "?";
+}
+
+const char* explain(const pg::Answer& answer, const Scope& scope, const Link& link) {
+  switch (answer.refusal) {
+    case Refusal::kOvertaken:
+      return psprintf("a write to table \"%s\" overtook the scope; compute the value again",
+                      table_name(answer.culprit));
+    case Refusal::kOvertakenByDdl:
+      return "DDL, invalidate() or flush() overtook the scope; compute the value again";
+    case Refusal::kTooOld:
+      return psprintf(
+          "more was written%s since the scope's snapshot than the invalidator remembers; use a shorter scope "
+          "or transaction, or raise cachematic.max_memory",
+          OidIsValid(answer.culprit) ? psprintf(" to table \"%s\"", table_name(answer.culprit)) : "");
+    case Refusal::kExpired:
+      return "the ttl ran out before the scope ended; give a longer ttl";
+    case Refusal::kNoRoom:
+      return "the invalidator has no room for the entry; raise cachematic.max_memory";
+    case Refusal::kInnerGone: {
+      const std::string_view key = pg::copy(CurrentMemoryContext, scope.record.inner_key(answer.culprit));
+      return psprintf(
+          "the inner entry \"%s\" is unknown, or was dropped after the scope began; compute the value again",
+          pg_any_to_server(key.data(), static_cast<int>(key.size()), PG_UTF8));
+    }
+    default:
+      return why_not_running(link);
+  }
+}
+
+// Whether the answer can be taken for granted. The scope is in the inbox before this looks, and the invalidator
+// publishes each commit before it empties the inbox for a sync(). So either this sees the commit, or the scope is
+// judged, and its key dropped if need be, before any sync() that covers the commit returns.
+bool nothing_can_have_overtaken(const Scope& scope, const Link& link, Instant now) {
+  const pg::Channel& channel = *link.channel;
+  if (scope.record.inner_count() > 0 || scope.record.predates_beginning() || scope.beside_prepared) return false;
+  if (now - channel.drained > kRecentlyAlive || channel.last_notice > scope.settled) return false;
+  return std::ranges::all_of(scope.record.tables(), [&](Oid table) {
+    return channel.last_change[pg::Channel::bucket(table)] <= scope.settled;
+  });
+}
+
+}  // namespace
+
+std::string_view serialize(Scope& scope, pg::Buffer& head) {
+  protocol::put(head, protocol::ScopeHead{scope.expires, protocol::now() - scope.began, scope.beside_prepared});
+  protocol::put_bytes(head, scope.key);
+  protocol::put_bytes(head, scope.name);
+  return scope.record.close(head);
+}
+
+protocol::Ticket submit(Scope& scope) {
+  if (scope.refused()) return 0;
+  pg::wait_point("before_submit");
+  const Link link = connect();
+  const auto refuse = [&](Refusal refusal, const char* reason) {
+    scope.refuse(refusal, reason);
+    return 0;
+  };
+  if (!pg::admits_scopes(link.state())) return refuse(Refusal::kNotRunning, why_not_running(link));
+  if (link.handle != scope.channel) {
+    return refuse(Refusal::kNotRunning, "the invalidator started after the scope began; compute the value again");
+  }
+  const Instant now = protocol::now();
+  if (now >= scope.expires) return refuse(Refusal::kExpired, explain({Refusal::kExpired, 0, 0}, scope, link));
+
+  pg::Buffer head;
+  const std::string_view items = serialize(scope, head);
+  if (head.size() + items.size() > kMaxRecordBytes) {
+    return refuse(Refusal::kNoRoom,
+                  "the scope depends on more inner entries and tables than there is room for; split it");
+  }
+  const protocol::Ticket issued = link.channel->issued;
+  std::optional<pg::Answer> answer;
+  if (post(link, protocol::Kind::kScope, {head.bytes(), items}, now + kAnswerTimeout)) {
+    // An outer scope needs the exact ticket, and only a small entry is sure to find room.
+    if (scope.outer == nullptr && items.size() < 8192 && link.channel->has_room &&
+        nothing_can_have_overtaken(scope, link, now)) {
+      if (link.channel->wake_on_scope) link.database->wake();
+      return issued;
+    }
+    answer = await(link, now + kAnswerTimeout);
+  }
+  if (!answer) return refuse(Refusal::kNoAnswer, "the invalidator did not answer in time; see cachematic.status");
+  scope.judged = true;
+  if (answer->refusal != Refusal::kNone) return refuse(answer->refusal, explain(*answer, scope, link));
+  return answer->issued;
+}
+
+}  // namespace cachematic::capture

@@ -1,0 +1,14 @@
+// Hands a finished scope to the invalidator.
+#pragma once
+
+#include "capture/scope.hpp"
+
+namespace cachematic::capture {
+
+// Leaves the scope refused, or gives a ticket that no earlier drop of its key exceeds.
+protocol::Ticket submit(Scope& scope);
+
+// The scope as a message: what goes into `head`, and then the result.
+std::string_view serialize(Scope& scope, pg::Buffer& head);
+
+}  // namespace cachematic::capture
