@@ -1,0 +1,38 @@
+// A barrier is a moment, such that every commit visible by then has been matched. Once the doubts and drops that those
+// led to are through, the heartbeat may claim that moment, and a sync() from before it may return.
+#pragma once
+
+#include "invalidator/doubts.hpp"
+
+namespace cachematic::invalidator {
+
+class Barriers {
+ public:
+  Barriers(pg::Database& database, pg::Channel& channel, redis::Outbox& outbox, Doubts& doubts)
+      : database_(database), channel_(channel), outbox_(outbox), doubts_(doubts) {}
+
+  // When the heartbeat next needs one.
+  protocol::Instant next_heartbeat() const;
+  void add(protocol::Instant moment, core::Vector<protocol::Envelope> syncs);
+
+  // Call these before and after the outbox is pumped.
+  void pass_doubts();
+  void pass_redis();
+
+ private:
+  struct Barrier {
+    protocol::Instant moment;
+    std::uint64_t last_doubt;
+    std::optional<protocol::Ticket> last_drop;  // known once the doubts are closed
+    core::Vector<protocol::Envelope> syncs;
+  };
+
+  pg::Database& database_;
+  pg::Channel& channel_;
+  redis::Outbox& outbox_;
+  Doubts& doubts_;
+  core::Deque<Barrier> pending_;
+  protocol::Instant latest_ = 0;
+};
+
+}  // namespace cachematic::invalidator

@@ -1,0 +1,25 @@
+// What the settings mean for one invalidator.
+#pragma once
+
+#include "redis/config.hpp"
+// The server's headers go last.
+#include "pg/shared.hpp"
+
+namespace cachematic::invalidator {
+
+// Call outside a transaction. Also shows the namespace in the status.
+redis::Config redis_config(pg::Database& database);
+
+// How max_memory is shared out. What is left holds the entries.
+struct Budget {
+  std::size_t total;
+  std::size_t recent;   // for remembered commits
+  std::size_t reorder;  // for transactions that have not committed, past which they spill to disk
+  std::size_t inbox;    // for messages that wait while a long transaction is decoded
+  std::size_t metered;  // for all that core::metered_bytes counts
+
+  // Also sets logical_decoding_work_mem.
+  static Budget from_settings();
+};
+
+}  // namespace cachematic::invalidator

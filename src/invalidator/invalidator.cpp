@@ -1,0 +1,273 @@
+#include "invalidator/invalidator.hpp"
+
+#include "invalidator/reporting.hpp"
+#include "pg/wait_point.hpp"
+
+extern "C" {
+#include <access/xact.h>
+#include <storage/ipc.h>
+}
+
+namespace cachematic::invalidator {
+
+namespace {
+
+using protocol::Instant;
+using protocol::Kind;
+using protocol::Refusal;
+
+// Entries expire a little early, as "at the latest" includes the way to Redis.
+constexpr Instant kExpiryLead = 3 * protocol::kMillisecond;
+
+Instant instant_of(redis::Clock::time_point time) {
+  return std::chrono::nanoseconds(time.time_since_epoch()).count();
+}
+
+}  // namespace
+
+Invalidator::Invalidator(pg::Database& database, pg::Channel& channel)
+    : database_(database),
+      channel_(channel),
+      outbox_(redis_config(database)),
+      requests_seen_(database.requests),
+      restarts_seen_(database.restarts) {
+  generation_ = outbox_.generation();
+}
+
+void Invalidator::run() {
+  decoder_.start();
+  decoding_ = true;
+  while (should_go_on()) {
+    round();
+    sleep();
+  }
+}
+
+bool Invalidator::should_go_on() {
+  if (pg::call(reload_if_asked)) {
+    budget_ = Budget::from_settings();
+    outbox_.reconfigure(redis_config(database_));
+  }
+  if (database_.restarts != restarts_seen_) return false;
+  // COMMIT PREPARED asks for nothing, so look now and then too.
+  const Instant now = protocol::now();
+  const std::uint32_t requests = database_.requests;
+  if (requests == requests_seen_ && now < extension_checked_ + 5 * protocol::kSecond) return true;
+  requests_seen_ = requests;
+  extension_checked_ = now;
+  return has_extension(database_, requests);
+}
+
+bool Invalidator::take_inbox() {
+  // After the commits that close() published; see capture/submit.cpp.
+  std::atomic_thread_fence(std::memory_order_seq_cst);
+  for (Message message; inbox_bytes_ < budget_.inbox;) {
+    if (!channel_.inbox.pop(message.bytes)) return true;
+    message.envelope = protocol::load<protocol::Envelope>(message.bytes.data());
+    if (message.envelope.kind == Kind::kSync) {
+      syncs_.push_back(message.envelope);
+    } else {
+      inbox_bytes_ += message.bytes.size() + sizeof message;
+      inbox_.push_back(std::exchange(message, {}));
+    }
+  }
+  return false;
+}
+
+void Invalidator::decode(XLogRecPtr end) {
+  decoder_.decode_until(end);
+  database_.decoded = decoder_.position();
+}
+
+template <class Body>
+void Invalidator::in_transaction(Body&& body) {
+  pg::call(StartTransactionCommand);
+  evaluator_.session(body);
+  pg::call([] {
+    CommitTransactionCommand();
+    MemoryContextSwitchTo(TopMemoryContext);
+    OwnedMemory::bury();
+  });
+}
+
+// Decoding comes between taking the inbox and admitting it. So the commits that a scope saw are behind it, and cannot
+// drop its entry without need.
+void Invalidator::round() {
+  pace_.announce();
+  const Instant began = protocol::now();
+  bool drained = take_inbox();
+  const Instant moment = protocol::now();
+  const bool barrier = !syncs_.empty() || moment >= barriers_.next_heartbeat();
+  core::Vector<protocol::Envelope> syncs = std::exchange(syncs_, {});
+  std::size_t taken = inbox_.size();
+  decode(pg::call([&] { return barrier ? slot::flush_all() : slot::flush_to(database_.unflushed_commit); }));
+  pg::call([] { pg::wait_point("decoded"); });
+
+  // A scope that came meanwhile may not have waited for its answer, knowing nothing of these commits.
+  if (barrier) {
+    drained = take_inbox();
+    if (std::exchange(taken, inbox_.size()) != inbox_.size())
+      decode(pg::call([&] { return slot::flush_to(database_.unflushed_commit); }));
+  }
+
+  const bool idle = taken == 0 && recent_.first_unmatched() == nullptr && recent_.all_settled() && doubts_.empty() &&
+                    store_.graph().next_expiry() > moment + kExpiryLead && !over_budget();
+  if (idle) {
+    forget_if_redis_did();
+    recent_.trim(budget_.recent);
+  } else {
+    in_transaction([&] {
+      match();
+      // Drops first: someone is waiting for them.
+      if (taken > 0) outbox_.pump();
+      forget_if_redis_did();
+      recent_.settle();
+      for (std::size_t n = 0; n < taken; n++) handle(inbox_[n]);
+      doubts_.attend();
+      expire_and_evict();
+    });
+  }
+  for (std::size_t n = 0; n < taken; n++) inbox_bytes_ -= inbox_[n].bytes.size() + sizeof(Message);
+  inbox_.erase(inbox_.begin(), inbox_.begin() + static_cast<std::ptrdiff_t>(taken));
+
+  if (barrier && drained) {
+    barriers_.add(moment, std::move(syncs));
+  } else {
+    syncs_.insert(syncs_.end(), syncs.begin(), syncs.end());
+  }
+  talk_to_redis();
+  if (drained) channel_.drained.store(began, std::memory_order_relaxed);
+  if (doubts_.empty() && outbox_.confirmed() == outbox_.issued() && outbox_.state() == redis::State::kReady)
+    database_.caught_up = began;
+  pace_.observe(moment, database_.counters.commits, taken > 0);
+}
+
+void Invalidator::match() {
+  if (matcher_.catch_up(budget_.recent)) outbox_.saw_commit();
+}
+
+void Invalidator::match_backlog() {
+  const auto body = [&] {
+    match();
+    expire_and_evict();
+  };
+  // Inside a decoded transaction we are in one of the reorder buffer's making.
+  if (IsTransactionState()) return evaluator_.session(body);
+  in_transaction(body);
+}
+
+void Invalidator::tick() {
+  const Instant now = protocol::now();
+  if (now < ticked_ + 5 * protocol::kMillisecond) return;
+  ticked_ = now;
+  take_inbox();
+  talk_to_redis();
+}
+
+// Until the slot is ready nothing is admitted, but the heartbeat and the old entries must go.
+void Invalidator::wait(bool misconfigured, const std::string& detail, const char* hint) {
+  if (!should_go_on()) proc_exit(0);
+  database_.wake_on_commit = true;
+  channel_.wake_on_scope = true;
+  take_inbox();
+  for (const Message& message : std::exchange(inbox_, {})) handle(message);
+  inbox_bytes_ = 0;
+  forget_if_redis_did();
+  talk_to_redis();
+  report(database_, misconfigured ? pg::State::kMisconfigured : pg::State::kWaiting, detail, hint);
+  sleeper_.sleep_until(std::min(instant_of(outbox_.next_deadline()), protocol::now() + 50 * protocol::kMillisecond));
+}
+
+void Invalidator::forget_if_redis_did() {
+  const bool lost_drop = channel_.lost_drop && channel_.lost_drop.exchange(false);
+  if (!lost_drop && outbox_.generation() == generation_) return;
+  store_.flush();
+  generation_ = outbox_.generation();
+}
+
+Verdict Invalidator::admit(Submission& scope) {
+  const redis::State state = outbox_.state();
+  if (!decoding_ || (state != redis::State::kReady && state != redis::State::kFlushing)) return {Refusal::kNotRunning};
+  if (scope.head.expires <= protocol::now()) return {Refusal::kExpired};
+  const std::size_t before = core::metered_bytes;
+  const Verdict verdict = admission_.judge(scope);
+  if (!verdict.admitted()) return verdict;
+  admission_.install(scope);
+  // One entry must not push out all the others.
+  if (core::metered_bytes > before + budget_.metered / 2) return {Refusal::kNoRoom};
+  expire_and_evict();
+  return {store_.graph().find(scope.key) != nullptr ? Refusal::kNone : Refusal::kNoRoom};
+}
+
+void Invalidator::handle(const Message& message) {
+  protocol::Reader body = message.body();
+  if (message.envelope.kind == Kind::kRechecked) return doubts_.conclude(body);
+  if (message.envelope.kind == Kind::kRefused) {
+    body.get<Refusal>();
+    pg::bump(database_.counters.scopes_refused);
+    return store_.drop(body.bytes(), {Cause::kRefused});
+  }
+  Submission scope(body);
+  const Verdict verdict = admit(scope);
+  channel_.mailbox(message.envelope.sender)
+      .deliver(message.envelope, {verdict.refusal, verdict.culprit, outbox_.issued()});
+  if (verdict.admitted()) return pg::bump(database_.counters.scopes_admitted);
+  // Here and not by the backend, which may not have waited for the answer.
+  store_.drop(scope.key, {Cause::kRefused});
+  pg::bump(database_.counters.scopes_refused);
+}
+
+void Invalidator::expire_and_evict() {
+  core::Graph& graph = store_.graph();
+  while (graph.next_expiry() != protocol::kNever && graph.next_expiry() <= protocol::now() + kExpiryLead) {
+    store_.doom(*graph.next_to_expire(), {Cause::kTtl});
+    store_.sweep();
+  }
+  if (over_budget()) store_.templates().free_idle();
+  while (over_budget() && graph.size() > 0) {
+    store_.doom(*graph.lightest(), {Cause::kEvicted});
+    store_.sweep();
+  }
+}
+
+void Invalidator::talk_to_redis() {
+  barriers_.pass_doubts();
+  channel_.issued.store(outbox_.issued(), std::memory_order_relaxed);
+  outbox_.pump();
+  // Before sync() returns: its caller may begin a scope that depends on an entry at once.
+  channel_.confirmed = outbox_.confirmed();
+  publish();
+  if (outbox_.generation() == generation_) barriers_.pass_redis();
+}
+
+void Invalidator::publish() {
+  constexpr std::size_t kRoom = std::size_t{256} << 10U;
+  constexpr auto kRelaxed = std::memory_order_relaxed;
+  database_.progress.store(protocol::now(), kRelaxed);
+  database_.recheck.store(pg::settings.recheck, kRelaxed);
+  database_.counters.entries.store(static_cast<std::int64_t>(store_.graph().size()), kRelaxed);
+  database_.counters.memory_bytes.store(
+      static_cast<std::int64_t>(core::metered_bytes + pg::Channel::size() + decoder_.memory() + outbox_.memory()),
+      kRelaxed);
+  channel_.has_room.store(core::metered_bytes + kRoom < budget_.metered, kRelaxed);
+  if (decoding_) report(database_, outbox_);
+}
+
+void Invalidator::sleep() {
+  const Instant now = protocol::now();
+  const bool unfinished = !inbox_.empty() || !syncs_.empty() || (channel_.inbox.used() > 0 && !pace_.polling()) ||
+                          outbox_.generation() != generation_;
+  Instant until = std::min({barriers_.next_heartbeat(), instant_of(outbox_.next_deadline()), doubts_.next_attention(),
+                            store_.graph().next_expiry() - kExpiryLead,
+                            now + pg::settings.hang_timeout_ms * protocol::kMillisecond / 4});
+  if (pace_.polling()) until = std::min(until, now + Pace::kInterval);
+  sleeper_.sleep_until(unfinished ? now : until);
+}
+
+void Invalidator::farewell(bool flush) {
+  doubts_.checker().stop();
+  const bool reachable = outbox_.state() != redis::State::kDown;
+  outbox_.farewell(flush, std::chrono::milliseconds(flush && reachable ? 10'000 : 250));
+}
+
+}  // namespace cachematic::invalidator

@@ -1,0 +1,101 @@
+// The invalidator as a process: how it claims its database, starts and ends.
+#include "invalidator/invalidator.hpp"
+#include "invalidator/reporting.hpp"
+#include "pg/settings.hpp"
+
+extern "C" {
+#include <storage/ipc.h>
+
+PGDLLEXPORT void cachematic_invalidator_main(Datum database);
+}
+
+namespace cachematic::invalidator {
+
+namespace {
+
+pg::Database* place = nullptr;
+// Never destroyed: the process can end at any check for interrupts, with the object in use.
+Invalidator* invalidator = nullptr;
+
+bool claim(Oid database) {
+  pg::Database* found = pg::shared->find(database);
+  int nobody = 0;
+  if (found == nullptr || !found->pid.compare_exchange_strong(nobody, MyProcPid)) return false;
+  place = found;
+  place->number = pg::my_number();
+  place->progress = protocol::now();
+  // After the slot has gone, which is what DROP DATABASE waits for.
+  on_shmem_exit([](int, Datum) { place->pid = 0; }, 0);
+  return place->oid == database && !pg::shared->held(database);
+}
+
+void on_exit(int /*code*/, Datum /*argument*/) {
+  place->channel = DSM_HANDLE_INVALID;
+  place->wake_on_commit = false;
+  place->counters.entries = 0;
+  place->counters.memory_bytes = 0;
+  if (place->state != pg::State::kStopped)
+    place->report(pg::State::kStopped, "the invalidator was told to exit", "It starts again by itself.");
+  if (invalidator == nullptr) return;
+  try {
+    invalidator->farewell(place->clean_up.exchange(false) || place->retired != 0);
+  } catch (...) {  // NOLINT(bugprone-empty-catch): the heartbeat expires by itself
+  }
+}
+
+pg::Channel& open_channel() {
+  return *pg::call([] {
+    dsm_segment* segment = dsm_create(pg::Channel::size(), 0);
+    void* memory = dsm_segment_address(segment);
+    memset(memory, 0, pg::Channel::size());
+    auto* channel = static_cast<pg::Channel*>(memory);
+    channel->database = MyDatabaseId;
+    LWLockInitialize(&channel->inbox_lock, pg::shared->directory_lock->tranche);
+    // Before the first flush, so that a drop that finds no channel is covered by that.
+    place->channel = dsm_segment_handle(segment);
+    return channel;
+  });
+}
+
+void serve() {
+  const bool wanted = has_extension(*place, place->requests);
+  // If the extension was dropped while no invalidator ran, its entries are still to be removed.
+  if (!wanted && !place->served) return;
+  place->served = true;
+  while (pg::settings.redis_url_rejected) {
+    report(*place, pg::State::kMisconfigured, "cachematic.redis_url is malformed",
+           "Correct it, and reload the configuration.");
+    place->progress = protocol::now();
+    if (!has_extension(*place, place->requests)) return;
+    pg::call([] {
+      doze(250);
+      reload_if_asked();
+    });
+  }
+  place->report(pg::State::kStarting);
+  invalidator = new Invalidator(*place, open_channel());
+  if (wanted) invalidator->run();
+}
+
+void run(Oid database) {
+  handle_signals();
+  if (!claim(database)) return;
+  BackgroundWorkerInitializeConnectionByOid(database, InvalidOid, 0);
+  before_shmem_exit(on_exit, 0);
+  MemoryContextSwitchTo(TopMemoryContext);
+  std::array<char, 512> failure{};
+  try {
+    serve();
+  } catch (const std::exception& error) {
+    strlcpy(failure.data(), error.what(), failure.size());
+  }
+  if (failure[0] != '\0') report_failure(*place, failure.data());
+}
+
+}  // namespace
+
+}  // namespace cachematic::invalidator
+
+void cachematic_invalidator_main(Datum database) {
+  cachematic::invalidator::run(DatumGetObjectId(database));
+}

@@ -1,0 +1,31 @@
+// Applies decoded commits to the live entries.
+#pragma once
+
+#include "invalidator/doubts.hpp"
+
+namespace cachematic::invalidator {
+
+class Matcher {
+ public:
+  Matcher(Recent& recent, Store& store, Doubts& doubts, Evaluator& evaluator, pg::Counters& counters)
+      : recent_(recent), store_(store), doubts_(doubts), evaluator_(evaluator), counters_(counters) {}
+
+  // Matches all that has been decoded, and keeps recent commits within `budget`. Needs the Evaluator's session.
+  // True if some commit changed a table.
+  bool catch_up(std::size_t budget);
+
+ private:
+  void match_row(const Commit& commit, const RowChange& row);
+  void match_whole_tables(const Commit& commit);
+  void apply_notice(const Commit& commit);
+  void drop_table(const Commit& commit, Oid table, Operation operation);
+
+  Recent& recent_;
+  Store& store_;
+  Doubts& doubts_;
+  Evaluator& evaluator_;
+  pg::Counters& counters_;
+  Candidates candidates_;
+};
+
+}  // namespace cachematic::invalidator

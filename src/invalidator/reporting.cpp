@@ -1,0 +1,72 @@
+#include "invalidator/reporting.hpp"
+
+#include "pg/guard.hpp"
+
+extern "C" {
+#include <access/xact.h>
+#include <commands/extension.h>
+}
+
+namespace cachematic::invalidator {
+
+namespace {
+
+using pg::State;
+
+// What was logged last. While Redis refuses us, each attempt passes through other states, which are not worth a line.
+std::array<char, 600> logged;
+
+}  // namespace
+
+void report(pg::Database& database, State state, std::string_view detail, std::string_view hint) {
+  if (!database.report(state, detail, hint) || state == State::kFlushing || state == State::kStarting) return;
+  std::array<char, logged.size()> line{};
+  snprintf(line.data(), line.size(), "%s%s%.*s", pg::state_name(state), detail.empty() ? "" : ": ",
+           static_cast<int>(detail.size()), detail.data());
+  if (line == logged) return;
+  logged = line;
+  if (state != State::kWaiting && !detail.empty()) database.report_error(detail);
+  pg::call([&] {
+    ereport(LOG, (errmsg("cachematic for database %u: %s", database.oid.load(), line.data()),
+                  hint.empty() ? 0 : errhint("%.*s", static_cast<int>(hint.size()), hint.data())));
+  });
+}
+
+void report(pg::Database& database, const redis::Outbox& outbox) {
+  const std::string& problem = outbox.problem();
+  switch (outbox.state()) {
+    case redis::State::kReady:
+      return report(database, State::kRunning, problem, "");
+    case redis::State::kFlushing:
+      return report(database, State::kFlushing, "", "");
+    case redis::State::kFenced:
+      return report(database, State::kFenced, problem, "Give each server a cachematic.namespace of its own.");
+    case redis::State::kConnecting:
+      if (problem.empty()) return report(database, State::kStarting, "connecting to Redis", "");
+      [[fallthrough]];
+    case redis::State::kDown:
+      return report(database, State::kRedisDown, problem,
+                    "Check Redis and cachematic.redis_url. Caching resumes by itself.");
+  }
+}
+
+void report_failure(pg::Database& database, const char* message) {
+  const bool repeated = database.last_error.is(message);
+  database.report_error(message);
+  database.report(State::kStopped, message, "It starts again by itself.");
+  if (!repeated) ereport(LOG, (errmsg("cachematic for database %u stopped: %s", database.oid.load(), message)));
+}
+
+bool has_extension(pg::Database& database, std::uint32_t requests) {
+  const bool found = pg::call([] {
+    StartTransactionCommand();
+    const Oid extension = get_extension_oid("cachematic", true);
+    CommitTransactionCommand();
+    MemoryContextSwitchTo(TopMemoryContext);
+    return OidIsValid(extension);
+  });
+  database.retired = found ? 0 : requests + 1;
+  return found;
+}
+
+}  // namespace cachematic::invalidator

@@ -1,0 +1,18 @@
+// How an invalidator says what state it is in: in the status, and once in the log.
+#pragma once
+
+#include "redis/outbox.hpp"
+// The server's headers go last.
+#include "pg/shared.hpp"
+
+namespace cachematic::invalidator {
+
+void report(pg::Database& database, pg::State state, std::string_view detail, std::string_view hint);
+void report(pg::Database& database, const redis::Outbox& outbox);
+// An error that recurs at each start is logged the first time.
+void report_failure(pg::Database& database, const char* message);
+
+// If it is not there, marks the database as done with, as of that count of requests. Call outside a transaction.
+bool has_extension(pg::Database& database, std::uint32_t requests);
+
+}  // namespace cachematic::invalidator
