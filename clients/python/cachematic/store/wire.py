@@ -1,0 +1,136 @@
+"""Connections to Redis servers, blocking or asyncio, from redis-py."""
+
+import asyncio
+import contextlib
+import os
+from collections.abc import AsyncGenerator, Sequence
+from typing import Any
+
+import redis.asyncio.connection
+import redis.connection
+from redis.exceptions import RedisError, ResponseError
+
+from ..errors import ConfigurationError
+from ..runtime import Runtime, keep_inherited, reset_on_fork
+from .url import Address, Login, Tls
+
+Command = Sequence[bytes | str | int]
+FAILURES = (RedisError, OSError)
+
+_MAX_IDLE = 64
+
+
+class BlockingWire:
+    def __init__(self, connection: Any) -> None:
+        self.connection = connection
+
+    async def send(self, commands: Sequence[Command]) -> None:
+        connection = self.connection
+        connection.send_packed_command(
+            connection.pack_command(*commands[0]) if len(commands) == 1 else connection.pack_commands(commands))
+
+    async def receive(self) -> Any:
+        """An error reply is returned, not raised: the connection is still in step."""
+        try:
+            return self.connection.read_response()
+        except ResponseError as error:
+            return error
+
+    async def close(self) -> None:
+        self.connection.disconnect()
+
+
+class AsyncWire:
+    """Keeps its own time limit, since redis-py's uses wait_for(), which can swallow a cancellation."""
+
+    def __init__(self, connection: Any, timeout: float) -> None:
+        self.connection = connection
+        self._timeout = timeout
+
+    async def send(self, commands: Sequence[Command]) -> None:
+        async with asyncio.timeout(self._timeout):
+            await self.connection.send_packed_command(self.connection.pack_commands(commands))
+
+    async def receive(self) -> Any:
+        try:
+            async with asyncio.timeout(self._timeout):
+                return await self.connection.read_response()
+        except ResponseError as error:
+            return error
+
+    async def close(self) -> None:
+        with contextlib.suppress(*FAILURES):
+            await self.connection.disconnect()
+
+
+Wire = BlockingWire | AsyncWire
+_Idle = dict[Address, list[Wire]]
+
+
+class Wires:
+    """Makes connections and keeps the idle ones. Each event loop has its own, which are closed when it shuts down."""
+
+    def __init__(self, tls: Tls | None, timeout: float) -> None:
+        self._timeout = timeout
+        self._tls: dict[str, Any] = {}
+        if tls:
+            for path in (tls.ca_file, tls.cert_file, tls.key_file):
+                if path and not os.access(path, os.R_OK):
+                    raise ConfigurationError(f"the TLS file {path} cannot be read")
+            self._tls = {"ssl_ca_certs": tls.ca_file, "ssl_certfile": tls.cert_file,
+                         "ssl_keyfile": tls.key_file or tls.cert_file,
+                         "ssl_cert_reqs": "required" if tls.verify else "none", "ssl_check_hostname": tls.verify}
+        self._blocking: _Idle = {}
+        self._loops: dict[asyncio.AbstractEventLoop, tuple[_Idle, AsyncGenerator[None, None]]] = {}
+        reset_on_fork(self)
+
+    def after_fork(self) -> None:
+        keep_inherited((self._blocking, self._loops))
+        self._blocking, self._loops = {}, {}
+
+    def new(self, io: Runtime, address: Address, login: Login, db: int) -> Wire:
+        """It connects at its first `send`."""
+        module: Any = redis.connection if io.blocking else redis.asyncio.connection
+        options: dict[str, Any] = {"db": db, "username": login.username, "password": login.password,
+                                   "socket_timeout": self._timeout if io.blocking else None}
+        if not address[1]:
+            connection = module.UnixDomainSocketConnection(path=address[0], **options)
+        else:
+            kind = module.SSLConnection if self._tls else module.Connection
+            connection = kind(host=address[0], port=address[1], socket_connect_timeout=self._timeout,
+                              **options, **self._tls)
+        return BlockingWire(connection) if io.blocking else AsyncWire(connection, self._timeout)
+
+    async def idle(self, io: Runtime) -> _Idle:
+        if io.blocking:
+            return self._blocking
+        loop = asyncio.get_running_loop()
+        if loop not in self._loops:
+            keeper = self._keep(loop)
+            self._loops[loop] = {}, keeper
+            await anext(keeper)
+        return self._loops[loop][0]
+
+    async def _keep(self, loop: asyncio.AbstractEventLoop) -> AsyncGenerator[None, None]:
+        # A loop that shuts down closes its suspended generators; it offers no other hook.
+        try:
+            yield
+        finally:
+            if loop in self._loops:
+                await self.close(self._loops.pop(loop)[0])
+
+    @staticmethod
+    async def put(idle: _Idle, address: Address, wire: Wire) -> None:
+        spare = idle.setdefault(address, [])
+        if len(spare) < _MAX_IDLE:
+            spare.append(wire)
+        else:
+            await wire.close()
+
+    @staticmethod
+    async def close(idle: _Idle, only: Address | None = None) -> None:
+        for address in [only] if only else list(idle):
+            spare = idle.pop(address, [])
+            with contextlib.suppress(IndexError):  # Another thread may be taking from the same list.
+                while True:
+                    await spare.pop().close()

@@ -1,0 +1,134 @@
+"""Sessions and their identity maps."""
+
+import psycopg2
+import pytest
+import sqlalchemy
+from sqlalchemy import orm
+
+from support import assert_no_scope, traced, warnings
+
+Base = orm.declarative_base()
+
+
+class Author(Base):
+    __tablename__ = "authors"
+    id = sqlalchemy.Column(sqlalchemy.Integer, primary_key=True)
+    name = sqlalchemy.Column(sqlalchemy.Text)
+
+
+class Post(Base):
+    __tablename__ = "posts"
+    id = sqlalchemy.Column(sqlalchemy.Integer, primary_key=True)
+    title = sqlalchemy.Column(sqlalchemy.Text)
+    author_id = sqlalchemy.Column(sqlalchemy.ForeignKey("authors.id"))
+    author = orm.relationship(Author)
+
+
+@pytest.fixture
+def engine(dsn):
+    engine = sqlalchemy.create_engine("postgresql+psycopg2://", creator=lambda: psycopg2.connect(dsn))
+    yield engine
+    engine.dispose()
+
+
+@pytest.fixture
+def session(engine):
+    with orm.Session(engine) as session:
+        yield session
+
+
+@pytest.fixture
+def cache(new_cache):
+    return new_cache(None, namespace="cachematic:app", secret="s", codec="pickle")
+
+
+@pytest.fixture
+def title(cache):
+    return cache.cached(name="title")(lambda session, post: session.get(Post, post).title)
+
+
+def test_a_hit_takes_no_connection(stack, engine, title):
+    for outcome, checked_out in [("miss", 1), ("hit", 0)]:
+        with orm.Session(engine) as session:
+            assert traced(title, session, 1) == ("one", outcome)
+            assert engine.pool.checkedout() == checked_out
+
+
+def test_the_identity_map_hides_no_read(stack, session, cache, title):
+    held = session.get(Post, 1)
+    stack.write("UPDATE posts SET title = 'new' WHERE id = 1")
+    assert (held.title, traced(title, session, 1)) == ("one", ("new", "miss"))
+
+    @cache.cached
+    def outer(session):
+        post = session.get(Post, 2)
+        return post, title(session, 2)
+
+    outer(session)
+    post, text = outer(session)
+    assert (post.title, text, orm.object_session(post)) == ("two", "two", None)
+    stack.write("UPDATE posts SET title = 'newer'")
+    assert (title(session, 1), title(session, 2)) == ("newer", "newer")
+
+
+def test_an_instance_as_an_argument_is_loaded_again(stack, session, cache, caplog):
+    byline = cache.cached(name="byline")(lambda post: f"{post.title} by {post.author.name}")
+    post = session.get(Post, 1)
+    assert post.author.name == "first"
+    assert [traced(byline, post)[1] for _ in range(2)] == ["miss", "hit"]
+    stack.write("UPDATE authors SET name = 'renamed'")
+    assert traced(byline, post) == ("one by renamed", "miss")
+
+    session.expunge(post)
+    assert traced(byline, post) == ("one by renamed", "bypass")
+    assert ["not stored in a session" in warning for warning in warnings(caplog)] == [True]
+
+
+def test_a_session_reads_its_own_writes(session, title):
+    title(session, 1)
+    post = session.get(Post, 1)
+    post.title = "mine"
+    assert traced(title, session, 1) == ("mine", "bypass")
+    session.flush()
+    assert traced(title, session, 1) == ("mine", "bypass")
+    for number in range(10):
+        post.title = str(number)
+        session.commit()
+        assert title(session, 1) == str(number)
+    assert traced(title, session, 1)[1] == "hit"
+
+
+@pytest.mark.parametrize("ending", ["commit", "rollback", "close"])
+def test_a_session_that_gives_its_connection_back_inside_the_scope(engine, session, cache, ending):
+    @cache.cached
+    def restless(session):
+        getattr(session, ending)()
+        return session.get(Post, 1).title
+
+    assert traced(restless, session) == ("one", "refused")
+    session.close()
+    assert_no_scope(engine.raw_connection())
+
+
+def test_a_second_session_is_refused(engine, session, cache, caplog):
+    with orm.Session(engine) as other:
+        function = cache.cached(name="two")(lambda session: other.get(Post, 1).title)
+        assert traced(function, session) == ("one", "refused")
+    assert ["second connection" in warning for warning in warnings(caplog)] == [True]
+
+
+@pytest.mark.parametrize("scoped", [False, True])
+def test_a_factory_as_the_database(stack, engine, new_cache, scoped):
+    maker = orm.sessionmaker(engine)
+    cache = new_cache(orm.scoped_session(maker) if scoped else maker)
+
+    @cache.cached
+    def title(post):
+        with cache.connection() as session:
+            return session.get(Post, post).title
+
+    assert [traced(title, 1), traced(title, 1)] == [("one", "miss"), ("one", "hit")]
+    stack.write("UPDATE posts SET title = 'new'")
+    assert traced(title, 1) == ("new", "miss")
+    with cache.connection() as session:
+        session.close()
