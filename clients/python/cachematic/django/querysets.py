@@ -1,0 +1,127 @@
+"""`.cache()`, `.nocache()` and the MODELS setting.
+
+What is stored is the rows of one SELECT, keyed by its SQL and parameters. Instances are built from them as ever, so
+count(), exists(), aggregate() and values() need nothing of their own.
+"""
+
+import fnmatch
+import functools
+import re
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+from django.core.exceptions import EmptyResultSet
+from django.db.models import QuerySet
+from django.db.models.manager import BaseManager
+from django.db.models.sql.compiler import SQLCompiler
+from django.db.models.sql.constants import MULTI, SINGLE
+
+from .. import keys, options
+from ..database import scope
+from ..errors import UnstableArgument
+from ..function import CachedFunction
+from . import conf
+
+_OPTION = "cachematic_option"  # On the Query, which Django copies whole: False, or (ttl,).
+_LISTS = re.compile(r"%s(?:, %s)+|(?<=LIMIT )\d+|(?<=OFFSET )\d+")
+
+
+def _marked(queryset: Any, option: Any) -> Any:
+    clone = queryset._chain()
+    setattr(clone.query, _OPTION, option)
+    return clone
+
+
+def cache(self: Any, ttl: options.Duration | None = None) -> Any:
+    """Serves this queryset, and those made from it, from the cache."""
+    return _marked(self.all() if isinstance(self, BaseManager) else self,
+                   (None if ttl is None else options.seconds("ttl", ttl),))
+
+
+def nocache(self: Any) -> Any:
+    """Reads from the database, whatever the settings say."""
+    return _marked(self.all() if isinstance(self, BaseManager) else self, False)
+
+
+def matches(label: str, patterns: list[str]) -> bool:
+    return any(fnmatch.fnmatchcase(label.lower(), pattern.lower()) for pattern in patterns)
+
+
+def _chosen(model: Any) -> bool:
+    if not conf.setting("MODELS") or model is None or model.__module__ == "__fake__":
+        return False
+    label = model._meta.label
+    return (label != "migrations.Migration" and matches(label, conf.listed("MODELS"))
+            and not matches(label, conf.listed("EXCLUDE_MODELS")))
+
+
+def _option(query: Any) -> Any:
+    option = getattr(getattr(query, "inner_query", query), _OPTION, None)
+    if option is None:
+        # Inside a scope the result is about to be cached as part of something larger.
+        return (None,) if _chosen(query.model) and not scope.current() else False
+    return option
+
+
+def _adapted(value: Any) -> Any:
+    """What is inside the wrappers in which Django passes JSON, bytes, addresses and ranges to a driver."""
+    if not type(value).__module__.startswith(("psycopg", "django.")):
+        raise UnstableArgument(f"a {type(value).__qualname__} has no stable form")
+    if hasattr(value, "dumps") and (hasattr(value, "adapted") or hasattr(value, "obj")):
+        contents = value.adapted if hasattr(value, "adapted") else value.obj
+        return value.dumps(contents) if value.dumps else contents
+    if hasattr(value, "lower_inc"):
+        return value.isempty, value.lower, value.upper, value.lower_inc, value.upper_inc
+    for attribute in ("adapted", "obj", "addr"):
+        if hasattr(value, attribute):
+            return getattr(value, attribute)
+    raise UnstableArgument(f"a {type(value).__qualname__} has no stable form")
+
+
+@functools.lru_cache(maxsize=1024)
+def _cached_select(label: str, sql: str, ttl: float | None) -> CachedFunction[..., Any]:
+    def select(key: str, execute: Callable[[], Any]) -> Any:
+        return execute()
+
+    # Queries of one shape share a name, and so their statistics and advice.
+    name = f"{label}.{zlib.crc32(_LISTS.sub('%s', sql).encode()):08x}"
+    return conf.get_cache().cached(key=lambda key, execute: key, name=name, ttl=ttl, codec="pickle")(select)
+
+
+def _caching(original: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(original)
+    def execute_sql(compiler: Any, result_type: Any = MULTI, chunked_fetch: bool = False, *args: Any,
+                    **kwargs: Any) -> Any:
+        def execute() -> Any:
+            return original(compiler, result_type, chunked_fetch, *args, **kwargs)
+
+        query, wrapper = compiler.query, compiler.connection
+        option = _option(query)
+        if (not option or chunked_fetch or result_type not in (MULTI, SINGLE) or query.select_for_update
+                or query.compiler not in ("SQLCompiler", "SQLAggregateCompiler")
+                or getattr(query, "explain_query", None) or getattr(query, "explain_info", None)
+                or wrapper.alias != conf.setting("DATABASE")):
+            return execute()
+        try:
+            sql, parameters = compiled = compiler.as_sql()
+            form = keys.stable_form((result_type, wrapper.timezone_name, parameters), otherwise=_adapted)
+        except (EmptyResultSet, UnstableArgument):
+            sql = ""
+        if not sql:
+            return execute()
+        label = query.model._meta.label if query.model else "query"
+        compiler.as_sql = lambda: compiled
+        try:
+            return _cached_select(label, sql, *option)(f"{label}:{keys.digest(form + sql)}", execute)
+        finally:
+            del compiler.as_sql
+
+    return execute_sql
+
+
+@functools.cache
+def install() -> None:
+    SQLCompiler.execute_sql = _caching(SQLCompiler.execute_sql)
+    for owner in (QuerySet, BaseManager):
+        owner.cache, owner.nocache = cache, nocache

@@ -1,0 +1,328 @@
+"""The Django app, on the models of the example blog."""
+
+import asyncio
+import contextlib
+import io
+import sys
+
+import django
+import pytest
+from asgiref.sync import sync_to_async
+from django.conf import settings
+from django.core import checks
+from django.core.management import call_command
+from django.db import DataError, connection, connections, transaction
+from django.db.models import BinaryField, Count, F, JSONField, Prefetch, Value
+from django.db.models.functions import Cast
+from django.http import HttpResponse, StreamingHttpResponse
+from django.middleware.csrf import get_token
+from django.template import engines
+from django.template.response import TemplateResponse
+from django.test import Client, override_settings
+from django.test.utils import CaptureQueriesContext
+from django.urls import path
+
+from harness import ROOT
+from support import traced, warnings
+
+sys.path.append(str(ROOT / "examples/blog"))
+urlpatterns = []
+
+
+@pytest.fixture(scope="module", autouse=True)
+def project(servers):
+    global Author, Comment, Post, cache, cached, cached_view
+    postgres = servers.postgres
+    database = {"ENGINE": "django.db.backends.postgresql", "NAME": "app", "USER": "postgres",
+                "HOST": postgres.host, "PORT": postgres.port}
+    settings.configure(
+        INSTALLED_APPS=["cachematic.django", "django.contrib.auth", "django.contrib.contenttypes",
+                        "django.contrib.sessions", "blog"],
+        MIDDLEWARE=["cachematic.django.middleware.CachematicMiddleware",
+                    "django.contrib.sessions.middleware.SessionMiddleware",
+                    "django.contrib.auth.middleware.AuthenticationMiddleware"],
+        CACHEMATIC={"REDIS_URL": servers.redis.url, "TIMEOUT": 20, "LEASE": 60, "REPORT_INTERVAL": None},
+        DATABASES={"default": database, "other": dict(database)}, SECRET_KEY="test", USE_TZ=True, TIME_ZONE="UTC",
+        TEMPLATES=[{"BACKEND": "django.template.backends.django.DjangoTemplates"}], ALLOWED_HOSTS=["testserver"],
+        ROOT_URLCONF=__name__, DEFAULT_AUTO_FIELD="django.db.models.AutoField")
+    django.setup()
+    call_command("migrate", verbosity=0)
+    from blog.models import Author, Comment, Post
+    from cachematic.django import cache, cached, cached_view
+    yield
+    cache.close()
+    connections.close_all()
+
+
+@pytest.fixture(autouse=True)
+def rows(stack):
+    stack.write("""
+        DELETE FROM blog_comment; DELETE FROM blog_post; DELETE FROM blog_author; DELETE FROM blog_category;
+        INSERT INTO blog_author VALUES (1, 'first', ''), (2, 'second', '');
+        INSERT INTO blog_category VALUES (1, 'news');
+        INSERT INTO blog_post (id, title, body, published, likes, author_id, category_id)
+        VALUES (1, 'one', '', now(), 0, 1, 1), (2, 'two', '', now(), 0, 2, 1);
+        INSERT INTO blog_comment (id, text, author_id, post_id) VALUES (101, 'a', 2, 1), (102, 'b', 2, 1)""")
+    assert cache.sync(30)
+
+
+@pytest.fixture(params=["direct", "pgbouncer"])
+def either_way(request):
+    if request.param == "direct":
+        yield
+        return
+    direct = dict(connection.settings_dict)
+    port = request.getfixturevalue("pgbouncer").split()[1].removeprefix("port=")
+    connection.close()
+    connection.settings_dict.update(HOST="127.0.0.1", PORT=port)
+    yield
+    connection.close()
+    connection.settings_dict.update(direct)
+    cache._engine.server.pooled = False
+
+
+def configured(**options):
+    return override_settings(CACHEMATIC=settings.CACHEMATIC | options)
+
+
+def queries(function):
+    with CaptureQueriesContext(connection) as captured:
+        function()
+    return len(captured)
+
+
+def title_of(post):
+    return Post.objects.get(pk=post).title
+
+
+def test_every_kind_of_write_shows_in_the_next_call(either_way):
+    @cached(name="summary")
+    def summary():
+        with transaction.atomic():
+            return list(Post.objects.annotate(n=Count("comments")).order_by("pk").values_list("author__name", "n"))
+
+    def raw():
+        with connection.cursor() as cursor:
+            cursor.execute("DELETE FROM blog_comment WHERE id = 101")
+
+    for write in [Author(1, "saved").save, lambda: Author.objects.update(name="updated"), raw,
+                  Author.objects.filter(pk=2).delete]:
+        before = summary()
+        assert traced(summary) == (before, "hit")
+        write()
+        assert before != summary() == summary.uncached()
+
+
+def test_a_hit_opens_no_connection():
+    title = cached(title_of)
+    title(1)
+    connection.close()
+    assert traced(title, 1) == ("one", "hit")
+    assert connection.connection is None
+
+
+def test_transactions(either_way):
+    title = cached(title_of)
+    title(1)
+    with contextlib.suppress(KeyError), transaction.atomic():
+        assert [traced(title, 2), traced(title, 1)] == [("two", "miss"), ("one", "hit")]
+        Post.objects.update(title="mine")
+        assert traced(title, 1) == ("mine", "bypass")
+        raise KeyError
+    assert traced(title, 1) == ("one", "hit")
+    with transaction.atomic(), connection.cursor() as cursor:
+        cursor.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        assert traced(title, 1) == ("one", "bypass")
+
+
+def test_a_failure_leaves_the_connection_as_it_was(either_way):
+    broken = cached(name="broken")(lambda: list(Post.objects.annotate(x=F("likes") / 0)))
+    with pytest.raises(DataError):
+        broken()
+    with pytest.raises(Post.DoesNotExist):
+        cached(title_of)(9)
+    assert connection.get_autocommit() and connection.connection.autocommit and not connection.in_atomic_block
+    assert traced(cached(title_of), 1) == ("one", "miss")
+
+
+def test_lazy_querysets_and_relations_in_a_result(stack):
+    posts = cached(name="posts")(lambda: {"all": Post.objects.order_by("pk")})
+    posts()
+    assert queries(lambda: list(posts()["all"])) == 0
+    stack.write("UPDATE blog_author SET name = 'renamed'")
+    assert posts()["all"][0].author.name == "renamed"
+    stack.write("UPDATE blog_post SET title = 'new'")
+    assert posts()["all"][0].title == "new"
+
+
+@pytest.mark.parametrize("key", [None, "byline:{post.pk}"])
+def test_an_instance_loaded_earlier(stack, key):
+    byline = cached(name="byline", key=key)(lambda post: f"{post.title} by {post.author.name}")
+    post = Post.objects.get(pk=1)
+    assert [traced(byline, post), traced(byline, post)] == [("one by first", "miss"), ("one by first", "hit")]
+
+    old = Post.objects.select_related("author").get(pk=1)
+    stack.write("UPDATE blog_post SET title = 'new'; UPDATE blog_author SET name = 'renamed'")
+    assert byline(old) == ("new by renamed" if key else "one by first")
+    assert byline(Post.objects.select_related("author").get(pk=1)) == "new by renamed"
+    assert byline(Post.objects.get(pk=1)) == "new by renamed"
+
+
+def test_what_an_instance_has_prefetched_is_in_its_key():
+    texts = cached(name="texts")(lambda post: sorted(comment.text for comment in post.comments.all()))
+    some = Prefetch("comments", Comment.objects.filter(text="a"))
+    assert texts(Post.objects.prefetch_related(some).get(pk=1)) == ["a"]
+    assert texts(Post.objects.prefetch_related("comments").get(pk=1)) == ["a", "b"]
+
+
+def test_another_alias_is_a_second_connection(caplog):
+    other = cached(name="other")(lambda: Post.objects.using("other").count())
+    assert traced(other) == (2, "refused")
+    assert ["second connection" in warning for warning in warnings(caplog)] == [True]
+
+
+def test_an_async_function(stack):
+    @cached
+    async def title(post):
+        return await sync_to_async(title_of)(post)
+
+    async def main():
+        with cache.trace() as events:
+            values = [await title(1), await title(1)]
+            stack.write("UPDATE blog_post SET title = 'new'")
+            values.append(await title(1))
+        await sync_to_async(connections.close_all)()
+        return values, [event.outcome for event in events]
+
+    assert asyncio.run(main()) == (["one", "one", "new"], ["miss", "hit", "miss"])
+
+
+def test_cache_on_a_queryset(stack, either_way):
+    reads = [
+        lambda: [post.author.name for post in Post.objects.select_related("author").cache().order_by("pk")],
+        lambda: Post.objects.cache().get(pk=1).title,
+        lambda: Post.objects.cache().filter(title="one").count(),
+        lambda: Post.objects.cache().filter(title="one").exists(),
+        lambda: Post.objects.cache().filter(title="one").values("title").distinct().count(),
+        lambda: Post(pk=1).comments.cache().aggregate(n=Count("pk")),
+        lambda: list(Post.objects.cache().order_by("pk").values_list(
+            "title", Cast(Value({"a": 1}, JSONField()), JSONField()), Value(b"\0", BinaryField())))[0][:2],
+    ]
+    before = [read() for read in reads]
+    assert before == [["first", "second"], "one", 1, True, 1, {"n": 2}, ("one", {"a": 1})]
+    assert queries(lambda: [read() for read in reads]) == 0
+    stack.write("UPDATE blog_post SET title = 'new', author_id = 2; DELETE FROM blog_comment")
+    assert [read() for read in reads] == [["second"] * 2, "new", 0, False, 0, {"n": 0}, ("new", {"a": 1})]
+
+
+def test_querysets_that_are_never_cached():
+    marked = Post.objects.cache()
+    assert list(marked.filter(pk__in=[])) == []
+    for _ in range(2):
+        assert queries(lambda: list(marked.iterator())) == queries(marked.explain) == 1
+        assert queries(lambda: list(marked.nocache())) == queries(lambda: marked.update(likes=1)) == 1
+        with transaction.atomic():
+            assert queries(lambda: list(marked.select_for_update())) == 1
+
+
+@pytest.mark.parametrize("models, excluded, again", [
+    (["blog.Post"], [], [0, 1]), (["blog.*"], [], [0, 0]), ("*", ["blog.post"], [1, 0]), ([], [], [1, 1])])
+def test_the_setting_caches_unchanged_queries(models, excluded, again):
+    with configured(MODELS=models, EXCLUDE_MODELS=excluded):
+        reads = [lambda: title_of(1), Author.objects.count]
+        assert [queries(read) for read in reads] == [1, 1]
+        assert [queries(read) for read in reads] == again
+        assert queries(lambda: Post.objects.nocache().get(pk=1)) == 1
+        Post.objects.update(title="new")
+        assert title_of(1) == "new"
+
+
+@contextlib.contextmanager
+def serving(view):
+    urlpatterns[:] = [path("", view)]
+    django.urls.clear_url_caches()
+    yield Client()
+
+
+def status(response):
+    return response["Cache-Status"].removeprefix("cachematic; ")
+
+
+def test_a_view_and_the_middleware(redis):
+    @cached_view
+    def view(request):
+        if request.method == "POST":
+            return HttpResponse(Post.objects.update(title=request.POST["title"]))
+        template = engines["django"].from_string("{{ posts.0.title }}")
+        return TemplateResponse(request, template, {"posts": Post.objects.order_by("pk")}, content_type="text/plain")
+
+    with serving(view) as client:
+        assert [status(client.get(url)) for url in ("/", "/", "/?page=2")] == ["fwd=miss", "hit", "fwd=miss"]
+        for number in range(5):
+            client.get("/")
+            client.post("/", {"title": number})
+            assert not redis.keys("cachematic:app:test_django*")  # So any process would see the write.
+            client.get("/")
+            response = client.get("/")
+            assert (response.content, response["Content-Type"], status(response)) == (
+                b"%d" % number, "text/plain", "hit")
+
+
+def with_cookie(request):
+    response = HttpResponse()
+    response.set_cookie("a", "b")
+    return response
+
+
+@pytest.mark.parametrize("view, reason", [
+    (lambda request: HttpResponse(str(request.user)), "request.user"),
+    (lambda request: HttpResponse(request.session.get("cart", "")), "request.session"),
+    (lambda request: HttpResponse(request.COOKIES.get("theme", "")), "request.COOKIES"),
+    (lambda request: HttpResponse(get_token(request)), "CSRF token"),
+    (lambda request: HttpResponse(headers={"Vary": "User-Agent"}), "varies by user-agent"),
+    (lambda request: HttpResponse(status=404), "status 404"),
+    (lambda request: StreamingHttpResponse(iter("ab")), "stream"),
+    (with_cookie, "sets a cookie"),
+])
+def test_a_response_that_is_not_for_everyone_is_refused(caplog, view, reason):
+    with serving(cached_view(view)) as client:
+        assert [status(client.get("/")) for _ in range(2)] == ["fwd=bypass"] * 2
+    assert [reason in warning for warning in warnings(caplog)] == [True]
+
+
+def test_a_view_for_each_user_and_header():
+    from django.contrib.auth.models import User
+    view = cached_view(lambda request: HttpResponse(f"{request.user} {request.headers.get('X-Shop')}"),
+                       per_user=True, headers=["X-Shop"])
+    with serving(view) as client:
+        for name in ("a", "b"):
+            client.force_login(User.objects.create(username=name))
+            for shop in "12":
+                responses = [client.get("/", HTTP_X_SHOP=shop) for _ in range(2)]
+                assert [(response.content.decode(), status(response)) for response in responses] == [
+                    (f"{name} {shop}", "fwd=miss"), (f"{name} {shop}", "hit")]
+        assert "Cache-Status" not in client.get("/", HTTP_AUTHORIZATION="Token x")
+
+
+def problems(**options):
+    return [problem.id for problem in checks.run_checks(**options) if problem.id.startswith("cachematic")]
+
+
+def test_the_system_checks(stack):
+    output = io.StringIO()
+    call_command("check", database=["default"], stdout=output)
+    assert "no issues" in output.getvalue()
+    with configured(MODLES=[], DATABASE="missing", MODELS=["blog.Psot"]), override_settings(MIDDLEWARE=[]):
+        assert problems() == ["cachematic.E001", "cachematic.E003", "cachematic.W001", "cachematic.W002"]
+    with configured(NAMESPACE="wrong"):
+        assert problems(databases=["default"]) == ["cachematic.W005"]
+    stack.write("CREATE ROLE ungranted")
+    with transaction.atomic():
+        connection.cursor().execute("SET LOCAL ROLE ungranted")
+        assert problems(databases=["default"]) == ["cachematic.W004"]
+    with configured(DATABASE="other"):
+        connections["other"].close()
+        connections["other"].settings_dict["NAME"] = "postgres"
+        assert problems(databases=["other"]) == ["cachematic.W003"]
+        connections["other"].close()
+        connections["other"].settings_dict["NAME"] = "app"
