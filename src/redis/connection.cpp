@@ -28,6 +28,11 @@ Connection::Connection(const Transport& transport, Peer peer, Fault& fault)
   lookup_.emplace(transport_.poller, peer_.endpoint);
 }
 
+std::string Connection::address() const {
+  const Address& used = addresses_[tried_ - 1];
+  return {reinterpret_cast<const char*>(&used.storage), used.size};
+}
+
 void Connection::fail(std::string_view cause) {
   fault_.raise((peer_.sentinel ? "Sentinel at " : "Redis at ") + printable(peer_.endpoint.text()) + ": " +
                std::string(cause));

@@ -55,6 +55,7 @@ class Connection {
   bool ready() const { return ready_; }
   bool idle() const { return waiting_.empty(); }
   const Peer& peer() const { return peer_; }
+  std::string address() const;  // Of a ready connection, as bytes to compare.
   std::size_t memory() const { return output_.size() + waiting_.size() * sizeof(Waiting); }
 
   void send(std::string_view command, Handler handler = nullptr, OnError on_error = OnError::kFail);

@@ -29,6 +29,7 @@ void Heartbeat::advance(Clock::time_point now) {
     const Clock::time_point as_of = backlog_.settled().value_or(Clock::time_point());
     sent_ = {as_of, as_of + config_.max_staleness};
     sent_at_ = now;
+    latest_expiry_ = std::max(latest_expiry_, sent_.until);
     lease_.renew_with_heartbeat(sent_.until, [this] {
       confirmed_ = sent_;
       if (Clock::now() >= confirmed_.until) return;

@@ -14,6 +14,7 @@ class Heartbeat {
       : config_(config), names_(names), router_(router), lease_(lease), backlog_(backlog) {}
 
   bool up(Clock::time_point now) const;
+  Clock::time_point latest_expiry() const { return latest_expiry_; }
   bool redis_is_full() const { return full_; }
 
   // Sends the renewals that are due.
@@ -39,7 +40,7 @@ class Heartbeat {
   Lease& lease_;
   Backlog& backlog_;
   Beat sent_, confirmed_;  // Of key N.
-  Clock::time_point sent_at_{};
+  Clock::time_point sent_at_{}, latest_expiry_{};
   Beat sweeping_;                    // Of the latest pass over the slots.
   Clock::time_point swept_until_{};  // Of the latest that reached them all.
   std::size_t unsent_ = 0, unanswered_ = 0;

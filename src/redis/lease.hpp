@@ -3,6 +3,7 @@
 
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "redis/names.hpp"
 #include "redis/router.hpp"
@@ -12,11 +13,15 @@ namespace cachematic::redis {
 // How long a lease lasts without renewal.
 Clock::duration lease_term(std::chrono::milliseconds max_staleness);
 
-// What fencing must remember from one session to the next.
+// What must be remembered from one session to the next.
 struct Standing {
-  Clock::time_point not_before{};  // Until then an earlier owner or session may still write.
+  Clock::time_point not_before{};  // The end of a deposed owner's term.
   std::optional<Owner> successor;  // A promoted copy of this server. It is never challenged again.
   bool committed = false;          // This server has committed a write since that was last looked at.
+
+  std::vector<std::string> servers;     // The addresses of the primaries that were last in use,
+  Clock::time_point heartbeat_until{};  // and the latest expiry of a heartbeat that they were sent.
+  Clock::time_point echoes_until{};     // Until then a put or heartbeat of an earlier session may have an effect.
 };
 
 // The lease's value is different after each renewal, and each step names the value that it expects. So a late

@@ -69,7 +69,7 @@ void Outbox::Parts::end_session() {
   const Clock::time_point now = Clock::now();
   problem = session->fault().text();
   setback = problem == session->remark() ? State::kFenced : State::kDown;
-  standing.not_before = std::max(standing.not_before, session->puts_may_land_until());
+  session->bequeath();
   if (session->took_work()) backlog.lose();
   session.reset();
 

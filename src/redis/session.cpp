@@ -52,6 +52,7 @@ bool Session::step(Clock::time_point now) {
   if (phase_ == Phase::kServing ? !backlog_.flush_due() : !router_->ready() || !router_->idle()) return false;
   switch (phase_) {
     case Phase::kConnecting:
+      compare_servers(now);
       phase_ = Phase::kClaiming;
       break;
     case Phase::kClaiming:
@@ -90,6 +91,24 @@ bool Session::step(Clock::time_point now) {
   return true;
 }
 
+// A primary that was replaced may still run and have readers. It gets no more drops, so sync() must not be true until
+// its heartbeat has run out. The cap keeps a long max_staleness from turning a failover into a long outage.
+void Session::compare_servers(Clock::time_point now) {
+  std::vector<std::string> servers;
+  for (const auto& primary : router_->primaries()) servers.push_back(primary->address());
+  std::ranges::sort(servers);
+  if (!std::ranges::includes(servers, standing_.servers)) {
+    const Clock::time_point silent_at = std::min(standing_.heartbeat_until, now + lease_term(config_.max_staleness));
+    standing_.echoes_until = std::max(standing_.echoes_until, silent_at);
+  }
+  standing_.servers = std::move(servers);
+}
+
+void Session::bequeath() {
+  standing_.heartbeat_until = std::max(standing_.heartbeat_until, heartbeat_.latest_expiry());
+  standing_.echoes_until = std::max(standing_.echoes_until, courier_.puts_may_land_until());
+}
+
 void Session::claim(Clock::time_point now) {
   if (lease_.held()) {
     phase_ = Phase::kSilencing;
@@ -106,7 +125,7 @@ bool Session::begin_flush(Clock::time_point now) {
     release();
     return true;
   }
-  if (!leaving_ && (!lease_.obstacle().empty() || now < standing_.not_before)) return false;
+  if (!leaving_ && (!lease_.obstacle().empty() || now < flush_not_before())) return false;
   took_work_ = true;
   flush_ticket_ = backlog_.begin_flush();
   // A key that moves to a shard that was scanned already escapes one pass. It stands still during the other.
@@ -168,7 +187,7 @@ Clock::time_point Session::deadline() const {
   if (!router_->ready() || !router_->idle()) return soonest;
   if (leaving_) return Clock::now();
   if (phase_ == Phase::kClaiming) return std::min(soonest, lease_.due());
-  return lease_.obstacle().empty() ? std::min(soonest, standing_.not_before) : soonest;
+  return lease_.obstacle().empty() ? std::min(soonest, flush_not_before()) : soonest;
 }
 
 State Session::state() const {

@@ -1,6 +1,7 @@
 // One unbroken stretch of contact with Redis: connect, claim the namespace, flush, serve.
 #pragma once
 
+#include <algorithm>
 #include <memory>
 #include <optional>
 
@@ -31,7 +32,8 @@ class Session {
   bool holds_lease() const { return lease_.held(); }
   // Whether it has taken work from the backlog, which is lost if it ends.
   bool took_work() const { return took_work_; }
-  Clock::time_point puts_may_land_until() const { return courier_.puts_may_land_until(); }
+  // Notes, for the next session, what this one may have left behind.
+  void bequeath();
   std::size_t memory() const { return router_->memory(); }
 
  private:
@@ -51,6 +53,8 @@ class Session {
   };
 
   bool step(Clock::time_point now);
+  void compare_servers(Clock::time_point now);
+  Clock::time_point flush_not_before() const { return std::max(standing_.not_before, standing_.echoes_until); }
   void claim(Clock::time_point now);
   bool begin_flush(Clock::time_point now);
   void begin_pass();

@@ -151,7 +151,7 @@ def test_sentinel_is_followed_while_the_old_primary_still_runs(cleanup, server, 
     group = cleanup.enter_context(Sentinels(authority=authority, sentinel_password="pw"))
     server.stop()
     url = group.url.replace("//", f"//127.0.0.1:{server.port},")
-    outbox = new_outbox(group.url, ca=authority.file, cert=authority.member[0], key=authority.member[1])
+    outbox = new_outbox(group.url, ca=authority.file, cert=authority.member[0], key=authority.member[1], staleness=2000)
     outbox.troubled("down", "NOAUTH")
     outbox.configure(url=group.url + "x?sentinel_password=pw")
     outbox.troubled("down", 'no service "mainx"')
@@ -163,6 +163,7 @@ def test_sentinel_is_followed_while_the_old_primary_still_runs(cleanup, server, 
     group.sentinels[0].run("SENTINEL", "FAILOVER", "main")
     after = outbox.serving(after=before)
     assert not group.replica.admin.exists("N:k") and group.replica.admin.exists("N")
+    assert not (group.primary.admin.exists("N") and group.primary.is_primary())
 
     group.sentinels[0].stop()
     time.sleep(1)
