@@ -3,12 +3,14 @@
 import contextlib
 import functools
 import subprocess
+import time
 from typing import Any, Optional
 
 import redis
 from redis.crc import key_slot
 
-from harness import ROOT, Redis, free_port, scratch_dir, wait_for
+from chaos import Workload
+from harness import ROOT, Database, Redis, free_port, scratch_dir, wait_for
 from harness.scratch import give_to_server
 
 SLOTS = 16384
@@ -38,6 +40,11 @@ class Authority:
         """A certificate for any server or client on loopback."""
         return self.issue("member")
 
+    def settings(self) -> dict[str, str]:
+        """For postgresql.conf."""
+        return {"cachematic.redis_ca_file": self.file, "cachematic.redis_cert_file": self.member[0],
+                "cachematic.redis_key_file": self.member[1]}
+
 
 class Server(Redis):
     """With an authority it speaks only TLS, and asks each client for a certificate."""
@@ -64,7 +71,7 @@ class Server(Redis):
         return super().client(**(self.tls | options))
 
     def run(self, *words: object) -> Any:
-        return self.admin.execute_command(*words)  # type: ignore[no-untyped-call]
+        return self.admin.execute_command(*words)
 
     def in_step(self) -> bool:
         """Whether it is a replica that has caught up once."""
@@ -205,3 +212,20 @@ def documented_acl(namespace: str, *, cluster: bool = False) -> list[str]:
     page = (ROOT / "docs/redis.md").read_text()
     command = page[page.index("ACL SETUSER"):].partition("```")[0]
     return command.replace("cachematic:app", namespace).split() + (["+cluster|nodes", "+asking"] if cluster else [])
+
+
+def wait_for_detail(database: Database, text: str) -> str:
+    """Waits until the detail in cachematic.status holds `text`, and returns it."""
+    def shown() -> str:
+        status = database.status()
+        assert text in (status["detail"] or ""), status
+        return str(status["detail"])
+
+    return wait_for(shown, f"the status to say {text!r}", ignore=(AssertionError,))
+
+
+def outlast_the_bound(workload: Workload) -> None:
+    """Lets writers commit, and then readers read for longer than any of those commits may go unnoticed."""
+    goal = workload.counts["commits"] + 30
+    wait_for(lambda: workload.counts["commits"] >= goal, "more commits")
+    time.sleep(workload.history.max_staleness + 0.5)
