@@ -62,7 +62,7 @@ def test_a_key_is_the_same_in_another_process():
     argument = "{'tags': {'a', 'b', 'c', 'd'}, 'at': Point(3)}"
     paths = os.pathsep.join([str(Path(__file__).parent), str(Path(__file__).parents[1])])
     theirs = subprocess.check_output(
-        [sys.executable, "-c", f"from test_keys import *; print(sample.key({argument}))"], text=True,
+        [sys.executable, "-Pc", f"from test_keys import *; print(sample.key({argument}))"], text=True,
         env={"PYTHONPATH": paths, "PYTHONHASHSEED": "1"})
     assert theirs.strip() == sample.key(eval(argument))
 
