@@ -3,14 +3,15 @@
 
 PYTHON ?= /usr/bin/python3
 HARNESS_PYTHON = PYTHONPATH=$(CURDIR)/test $(PYTHON)
+HARNESS_PYTHON_IN_SCRATCH = PYTHONPATH=$(CURDIR)/test scripts/with-scratch $(PYTHON)
 SUBMAKE_FLAGS = --no-print-directory
 
-# The lists in scripts/packages that the given targets need: all but the benchmarks' and the linters', unless a
-# target is named after one of those.
+# The lists in scripts/packages that the given targets need: all but the heavy ones, unless a target is named
+# after one of those.
 PACKAGE_LISTS = $(basename $(notdir $(wildcard scripts/packages/*.txt)))
-packages_for = $(sort $(filter-out bench lint,$(PACKAGE_LISTS)) $(filter $(subst -, ,$(1)),$(PACKAGE_LISTS)))
+packages_for = $(sort $(filter-out bench deb lint,$(PACKAGE_LISTS)) $(filter $(subst -, ,$(1)),$(PACKAGE_LISTS)))
 
-TEST_TARGETS += test-system
+TEST_TARGETS += test-system test-regress test-pgtap test-fuzz
 SLOW_TARGETS += slow-system
 
 .PHONY: test test-slow test-system slow-system
@@ -22,7 +23,7 @@ test:
 	scripts/with-scratch $(MAKE) $(SUBMAKE_FLAGS) $(TEST_TARGETS)
 
 test-slow:
-	scripts/install-deps $(call packages_for,$(SLOW_TARGETS))
+	scripts/install-deps $(call packages_for,deb $(SLOW_TARGETS))
 	$(MAKE) $(SUBMAKE_FLAGS) all
 	scripts/with-scratch $(MAKE) $(SUBMAKE_FLAGS) $(SLOW_TARGETS)
 
@@ -31,3 +32,50 @@ test-system:
 
 slow-system:
 	$(PYTHON) -m pytest -q -m slow test/system
+
+# The demo, and the long runs. docs/testing.md explains the variables.
+
+SEED ?= 1
+CHAOS_SECONDS ?= 120
+FUZZ_STATEMENTS ?= 5000
+FUZZ_INPUTS ?= 500000
+
+.PHONY: demo chaos fuzz fuzz-sql fuzz-notice test-fuzz test-regress test-pgtap
+
+demo:
+	@scripts/install-deps build harness
+	@echo "Building the extension"
+	@$(MAKE) $(SUBMAKE_FLAGS) --silent $(if $(findstring -j,$(MAKEFLAGS)),,--jobs=$$(nproc)) all
+	@$(HARNESS_PYTHON_IN_SCRATCH) demo/demo.py $(DEMO_ARGS)
+
+chaos:
+	scripts/install-deps build harness
+	$(HARNESS_PYTHON_IN_SCRATCH) -m chaos --seed $(SEED) --seconds $(CHAOS_SECONDS) $(CHAOS_ARGS)
+
+fuzz:
+	scripts/install-deps build harness fuzz
+	scripts/with-scratch $(MAKE) $(SUBMAKE_FLAGS) fuzz-notice fuzz-sql
+
+fuzz-sql:
+	$(HARNESS_PYTHON) test/fuzz/smith.py --seed $(SEED) --statements $(FUZZ_STATEMENTS)
+
+fuzz-notice: build/fuzz/notice
+	$< -seed=$(SEED) -runs=$(FUZZ_INPUTS) -max_len=5000 -verbosity=0 -print_final_stats=1 -artifact_prefix=build/fuzz/
+
+build/fuzz/notice: test/fuzz/notice_fuzzer.cpp src/protocol/notice.cpp $(wildcard src/protocol/*.hpp)
+	@mkdir -p $(@D)
+	clang++ -std=c++20 -O1 -g -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all -Isrc \
+	    $(filter %.cpp,$^) -lcrypto -o $@
+
+test-fuzz: FUZZ_STATEMENTS = 1000
+test-fuzz: FUZZ_INPUTS = 20000
+test-fuzz: fuzz-notice fuzz-sql
+
+# These two suites run against any server that has the library loaded: `make installcheck`, and pg_prove.
+WITH_STACK = $(HARNESS_PYTHON) -m harness run --no-extension --
+
+test-regress:
+	$(WITH_STACK) $(MAKE) $(SUBMAKE_FLAGS) installcheck || { cat regression.diffs; exit 1; }
+
+test-pgtap:
+	$(WITH_STACK) pg_prove test/pgtap/*.sql

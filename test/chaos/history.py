@@ -9,30 +9,32 @@ import contextlib
 import itertools
 import json
 import math
+import sys
 import time
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Iterator, NamedTuple, Optional
+from typing import Iterator, NamedTuple, Optional, Sequence
 
 # Redis keeps expiry times in whole milliseconds of a clock that can be slewed.
 CLOCK_SLACK = 0.01
 
 
-def digest(value: object) -> int:
-    """Stands for a JSON value, within one process."""
-    return hash(json.dumps(value, sort_keys=True))
+def _canonical(value: object) -> str:
+    # Interned, as most hits repeat an earlier one.
+    return sys.intern(json.dumps(value, sort_keys=True))
 
 
 class State(NamedTuple):
-    digest: int
+    value: str
     possible_from: float
     certain_from: float
+    cause: str
 
 
 class Hit(NamedTuple):
     began: float
     ended: float
-    digest: int
+    value: str
 
 
 class Violation(NamedTuple):
@@ -53,7 +55,8 @@ class Report:
     def require_clean(self) -> None:
         """Raises AssertionError if a promise was broken, or if nothing was checked."""
         if self.violations:
-            lines = [f"{v.promise}: {v.key} at {v.at:.3f} s: {v.detail}" for v in self.violations[:10]]
+            one_for_each_key = list({v.key: v for v in reversed(self.violations)}.values())
+            lines = [f"{v.promise}: {v.key} at {v.at:.3f} s: {v.detail}" for v in one_for_each_key[:10]]
             raise AssertionError("\n".join([f"{len(self.violations)} violations in {self.checked} values", *lines]))
         if not self.checked:
             raise AssertionError("no reader had a hit, so nothing was checked")
@@ -71,14 +74,15 @@ class History:
         self._older_data: list[tuple[float, float]] = []
         self._maintained: set[str] = set()
 
-    def state(self, key: str, value: object, possible_from: float, certain_from: float = math.inf) -> None:
+    def state(self, key: str, value: object, possible_from: float, certain_from: float = math.inf,
+              cause: str = "") -> None:
         """A commit made `value` the answer for `key`. Without `certain_from`, the commit's outcome is unknown."""
-        states, new = self._states[key], State(digest(value), possible_from, certain_from)
-        if not states or states[-1].digest != new.digest or states[-1].certain_from == math.inf:
+        states, new = self._states[key], State(_canonical(value), possible_from, certain_from, cause)
+        if not states or states[-1].value != new.value or states[-1].certain_from == math.inf:
             states.append(new)
 
     def hit(self, key: str, value: object, began: float, ended: float) -> None:
-        self._hits[key].append(Hit(began, ended, digest(value)))
+        self._hits[key].append(Hit(began, ended, _canonical(value)))
 
     def sync(self, began: float, ended: float) -> None:
         """A call of sync() returned true."""
@@ -129,28 +133,32 @@ class _Judge:
     def _is_excused(self, hit: Hit) -> bool:
         return any(began <= hit.ended and hit.began <= ended for began, ended in self._excused)
 
-    def _fail(self, promise: str, key: str, hit: Hit, detail: str) -> None:
+    def _fail(self, promise: str, key: str, hit: Hit, detail: str, states: Sequence[State] = ()) -> None:
+        detail += f"\n  served {hit.value}"
+        detail += "".join(f"\n  at {state.possible_from - self._origin:.3f} s it became {state.value} by {state.cause}"
+                          for state in states)
         self.report.violations.append(Violation(promise, key, hit.began - self._origin, detail))
 
     def judge(self, key: str, states: list[State], hits: list[Hit], maintained: bool) -> None:
-        positions: dict[int, list[int]] = defaultdict(list)
+        positions: dict[str, list[int]] = defaultdict(list)
         for position, state in enumerate(states):
-            positions[state.digest].append(position)
+            positions[state.value].append(position)
         replaced_at = _least_from_each([state.certain_from for state in states[1:]] + [math.inf])
-        first_served: dict[int, float] = {}
+        first_served: dict[str, float] = {}
         newest: Optional[tuple[int, Hit]] = None
 
         for hit in hits:
             self.report.checked += 1
-            matches = positions[hit.digest]
+            matches = positions[hit.value]
             count = bisect.bisect_right(matches, hit.ended, key=lambda position: states[position].possible_from)
             if count:
-                self._judge_age(key, hit, replaced_at[matches[count - 1]])
+                position = matches[count - 1]
+                self._judge_age(key, hit, replaced_at[position], states[position:position + 2])
             elif maintained:
                 self._fail("atomicity", key, hit, "no commit gave this value")
             else:
                 # PostgreSQL can pair an old snapshot with a new catalog. Such a value is wrong from the start.
-                self._judge_age(key, hit, first_served.setdefault(hit.digest, hit.ended))
+                self._judge_age(key, hit, first_served.setdefault(hit.value, hit.ended), [])
 
             if maintained and count and not self._is_excused(hit):
                 if newest and newest[1].ended <= hit.began and matches[count - 1] < newest[0]:
@@ -158,7 +166,7 @@ class _Judge:
                 if not newest or matches[0] > newest[0]:
                     newest = matches[0], hit
 
-    def _judge_age(self, key: str, hit: Hit, wrong_since: float) -> None:
+    def _judge_age(self, key: str, hit: Hit, wrong_since: float, states: list[State]) -> None:
         age = hit.began - wrong_since
         if age <= 0:
             return
@@ -167,6 +175,7 @@ class _Judge:
         synced = self._synced_by(wrong_since)
         if synced <= hit.began and not self._is_excused(hit):
             self._fail("promise 1", key, hit,
-                       f"wrong for {age:.3f} s, and sync() had returned true {hit.began - synced:.3f} s before")
+                       f"wrong for {age:.3f} s, and sync() had returned true {hit.began - synced:.3f} s before", states)
         elif age > self._max_staleness + CLOCK_SLACK:
-            self._fail("promise 2", key, hit, f"wrong for {age:.3f} s; max_staleness is {self._max_staleness:g} s")
+            self._fail("promise 2", key, hit,
+                       f"wrong for {age:.3f} s; max_staleness is {self._max_staleness:g} s", states)

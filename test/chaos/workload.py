@@ -6,6 +6,7 @@ has each key's true answer after every commit, whatever the query. DDL holds eve
 
 import contextlib
 import json
+import math
 import threading
 import time
 import traceback
@@ -214,7 +215,8 @@ class Workload:
         with self._holding(tenants):
             if not self._goes_on(connection):
                 return False
-            connection.execute("; ".join(["BEGIN", *steps]))
+            script = "; ".join(steps)
+            connection.execute(f"BEGIN; {script}")
             if ending == "rollback":
                 connection.execute("ROLLBACK")
                 return False
@@ -223,14 +225,13 @@ class Workload:
             try:
                 connection.execute("SET LOCAL synchronous_commit = off; COMMIT" if ending == "asynchronous"
                                    else "COMMIT")
-                self._record(answers, began, time.monotonic())
+                self._record(answers, began, time.monotonic(), script)
                 if ending == "asynchronous":
                     self._sync(connection)
                     # Until a later commit is flushed, a crash can undo this one.
                     connection.execute("SELECT pg_logical_emit_message(true, 'chaos', '')")
             except psycopg.Error:
-                for key, value in answers.items():
-                    self.history.state(key, value, began)
+                self._record(answers, began, math.inf, script)
                 self._observe(tenants, began)
                 raise
         self.counts["commits"] += 1
@@ -243,9 +244,9 @@ class Workload:
         return connection.execute("SELECT jsonb_object_agg(key, answer(value)) FROM jsonb_each_text(%s::jsonb)",
                                   [json.dumps(queries)]).fetchall()[0][0]
 
-    def _record(self, answers: dict[str, Any], possible_from: float, certain_from: float) -> None:
+    def _record(self, answers: dict[str, Any], possible_from: float, certain_from: float, cause: str) -> None:
         for key, value in answers.items():
-            self.history.state(key, value, possible_from, certain_from)
+            self.history.state(key, value, possible_from, certain_from, cause)
 
     def _observe(self, tenants: Sequence[int], possible_from: float) -> None:
         """Records what the database holds, as soon as it is up."""
@@ -254,7 +255,7 @@ class Workload:
                 return self._answers(connection, tenants)
 
         found = wait_for(answers, "PostgreSQL to come back", 300, ignore=(psycopg.OperationalError,))
-        self._record(found, possible_from, time.monotonic())
+        self._record(found, possible_from, time.monotonic(), "a start or a failover")
 
 
 def _is_disconnection(error: Exception) -> bool:
