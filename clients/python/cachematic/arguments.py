@@ -29,9 +29,9 @@ def name_of(function: Callable[..., Any]) -> str:
 
 def suffix(version: object, vary: Vary) -> str:
     text = "" if version is None else f"@{version}"
-    if vary:
+    for part in vary:
         try:
-            text += "|" + keys.shortened(",".join([keys.stable_form(part()) for part in vary]))
+            text += "|" + keys.shortened(keys.stable_form(part()))
         except UnstableArgument as error:
             raise UnstableArgument(f"the value of a vary function cannot be part of a key: {error}") from None
     return text

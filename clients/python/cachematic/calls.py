@@ -107,13 +107,15 @@ class Caller:
             async with Fill(engine, io, entries, policy, call.key, source, outer) as fill:
                 await fill.claim()
                 replacing = None if stored is None or stored.startswith(LEASE) else stored
-                while (replacing := await fill.lease(replacing, policy.lease)) is not None:
+                while (replacing := await fill.lease(replacing)) is not None:
                     started = time.perf_counter()
                     if (value := policy.codec.decode(entries.name(call.key), replacing)) is not MISSING:
                         if not outer:
                             await engine.check_own_writes(io, source)
                         self._hit(call, outer, time.perf_counter() - started)
                         return value
+                if fill.replaced != stored:
+                    audited = MISSING  # It was dropped meanwhile, so it may well differ.
                 async with fill.scope() as opened:
                     running = True
                     opened.uncached_inside = audited is not MISSING

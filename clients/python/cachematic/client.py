@@ -90,7 +90,9 @@ class Cachematic:
         return Caller(self._engine, self._reporter, policy)
 
     def _explicit(self, key: str) -> str:
-        return keys.checked(keys.checked(key) + arguments.suffix(None, self._vary))
+        """`key` may come from a function's key(), and so have the cache's vary already."""
+        suffix = arguments.suffix(None, self._vary)
+        return keys.checked(keys.checked(key).removesuffix(suffix) + suffix)
 
     @overload
     def cached(self, target: Callable[P, R], /) -> CachedFunction[P, R]: ...
@@ -114,7 +116,7 @@ class Cachematic:
             if not callable(target) or not hasattr(target, "__qualname__"):
                 raise ConfigurationError(f"cached takes a function, and its options by name; it was given {target!r}")
             policy = self._policy(name or arguments.name_of(target), ttl, codec, lease, audit, local, mode)
-            varies = self._vary + options.vary_functions(vary)
+            varies = options.vary_functions(vary) + self._vary
             if refresh and (varies or not self._engine.background()):
                 raise ConfigurationError("refresh needs a cache with a connection string or pool, and cannot go with "
                                          "vary, since the background has no tenant or role")

@@ -136,7 +136,8 @@ class Engine:
             yield
         finally:
             binding.source = None
-            _binding.reset(token)
+            with contextlib.suppress(ValueError):  # A web framework's dependency may end in another context.
+                _binding.reset(token)
 
     @contextlib.asynccontextmanager
     async def lend(self, io: Runtime, source: Source) -> AsyncIterator[Link]:

@@ -27,6 +27,7 @@ class Fill:
     def __init__(self, engine: Engine, io: Runtime, entries: Entries, policy: Policy, key: str, source: Source,
                  outer: Scope | None) -> None:
         self.refusal: str | None = None
+        self.replaced: bytes | None = None  # The value whose place the lease took.
         self._engine = engine
         self._io = io
         self._entries = entries
@@ -68,17 +69,23 @@ class Fill:
                 pause = min(1.2 * pause, _LONGEST_PAUSE / 5)
             self._turn = turn
 
-    async def lease(self, replacing: bytes | None, patience: float) -> bytes | None:
+    async def _try_lease(self, replacing: bytes | None) -> bytes | None:
+        """None if the lease is ours, or else what the entry holds."""
+        self._leased_at = time.monotonic()  # Set first, so that a cancelled request is undone too.
+        held = await self._entries.acquire(self._io, self._key, self._token, self._policy.lease, replacing)
+        if held.startswith(self._token):
+            self.replaced = None if held == self._token else replacing
+            return None
+        self._leased_at = None
+        return held
+
+    async def lease(self, replacing: bytes | None) -> bytes | None:
         """None once the lease is ours; otherwise the value that another reader stored meanwhile."""
-        deadline, pause = time.monotonic() + patience, _FIRST_PAUSE
+        deadline, pause = time.monotonic() + self._policy.lease, _FIRST_PAUSE
         holders: set[bytes] = set()
         while True:
-            self._leased_at = time.monotonic()  # Set first, so that a cancelled request is undone too.
-            held = await self._entries.acquire(self._io, self._key, self._token, self._policy.lease, replacing)
-            if held == self._token:
-                return None
-            self._leased_at = None
-            if not held.startswith(LEASE):
+            held = await self._try_lease(replacing)
+            if held is None or not held.startswith(LEASE):
                 return held
             if not holders and not self._outer:
                 await self._engine.check_own_writes(self._io, self._source)  # The holder may be waiting for our locks.
@@ -90,15 +97,10 @@ class Fill:
             pause = min(1.5 * pause, _LONGEST_PAUSE)
 
     async def lease_if_free(self) -> None:
-        held = None
-        for _ in range(2):  # The second time replaces a damaged value.
-            self._leased_at = time.monotonic()
-            held = await self._entries.acquire(self._io, self._key, self._token, self._policy.lease, held)
-            if held == self._token:
-                return
-            self._leased_at = None
-            if held.startswith(LEASE) or self._policy.codec.decode(self._entries.name(self._key), held) is not MISSING:
-                return
+        held = await self._try_lease(None)
+        if held is not None and not held.startswith(LEASE) and (
+                self._policy.codec.decode(self._entries.name(self._key), held) is MISSING):
+            await self._try_lease(held)
 
     @contextlib.asynccontextmanager
     async def scope(self) -> AsyncIterator[Scope]:

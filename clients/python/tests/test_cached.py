@@ -143,6 +143,7 @@ def test_vary_keeps_tenants_apart(new_cache):
         tenant.set(number)
         seen.append(traced(name))
     assert seen == [("first", "miss"), ("second", "miss"), ("first", "hit")]
+    assert cache.get(name.key()) == cache.get("name:") == "first"
 
 
 def test_a_scope_block(stack, cache):

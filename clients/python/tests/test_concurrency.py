@@ -138,6 +138,20 @@ def test_gathered_inner_calls_each_get_their_own_reads(stack, new_cache, dsn, ki
     asyncio.run(main())
 
 
+def test_a_miss_beside_another_tasks_statement(stack, new_cache, dsn):
+    async def main():
+        async with await psycopg.AsyncConnection.connect(dsn, autocommit=True, prepare_threshold=None) as connection:
+            cache = new_cache(connection)
+            title = async_title(cache)
+            await title(2)
+            await asyncio.gather(connection.execute("SELECT pg_sleep(0.05)"), title(1))
+            assert await cache.aio.get("title:1") == "one"
+            stack.write("UPDATE posts SET title = 'new'")
+            assert await title(1) == "new"
+
+    asyncio.run(main())
+
+
 def test_an_async_scope_block_and_a_second_event_loop(cache):
     async def fill():
         async with cache.scope("heading") as scope:

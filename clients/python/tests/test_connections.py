@@ -148,15 +148,15 @@ def test_a_caught_failure_is_not_cached(new_cache, connection):
     assert_no_scope(connection)
 
 
-@pytest.mark.parametrize("ending", ["commit", "rollback"])
-def test_a_transaction_that_ends_inside_the_scope(stack, new_cache, drivers, pgbouncer, ending):
+@pytest.mark.parametrize("ending, watched", [("commit", True), ("commit", False), ("rollback", False)])
+def test_a_transaction_that_ends_inside_the_scope(stack, new_cache, drivers, pgbouncer, ending, watched):
     def restless(connection):
         one(connection, TITLE, 1)
         getattr(connection, ending)()
         return one(connection, TITLE, 2)
 
     direct = drivers.connect("psycopg2", stack.dsn())
-    function = new_cache(None).cached(name="direct")(restless)
+    function = new_cache(None, watch_psycopg2=watched).cached(name="direct")(restless)
     assert [traced(function, direct), traced(function, direct)] == [("two", "miss"), ("two", "hit")]
     stack.write("UPDATE posts SET title = 'new' WHERE id = 2")
     assert traced(function, direct) == ("new", "refused")  # This time the scope began in the caller's transaction.
@@ -165,7 +165,9 @@ def test_a_transaction_that_ends_inside_the_scope(stack, new_cache, drivers, pgb
     stack.postgres.reload({"cachematic.require_transaction": "on"})
     try:
         pooled = drivers.connect("psycopg2", pgbouncer)
-        assert traced(new_cache(None).cached(name="pooled")(restless), pooled) == ("new", "refused")
+        function = new_cache(None, watch_psycopg2=watched).cached(name="pooled")(restless)
+        assert traced(function, pooled) == ("new", "refused")
+        assert one(pooled, "SELECT 1") == 1
         assert_no_scope(pooled)
     finally:
         stack.postgres.reload({"cachematic.require_transaction": None})

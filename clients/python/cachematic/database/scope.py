@@ -12,21 +12,24 @@ from typing import Any
 
 from ..errors import Uncacheable, log
 from ..runtime import Runtime
-from .link import FAILED, GONE, IDLE, Link
+from .link import ACTIVE, FAILED, GONE, IDLE, IN_TRANSACTION, Link
 
 MAX_DEPTH = 128
 OWN_WRITES = "the transaction has written, or keeps one snapshot"
 
+_WAITS_FOR_STATEMENT = 200
 _WROTE = "pg_current_xact_id_if_assigned() IS NOT NULL"
 _OLD_SNAPSHOT = "current_setting('transaction_isolation') IN ('repeatable read', 'serializable')"
 _BEGIN = "cachematic.begin_scope(%s::text, %s::text, %s::text::interval)::text"
+_STARTED = "extract(epoch FROM now())::text"  # Tells one transaction from the next.
+_ENDED = "the transaction in which its scope began ended inside it"
 # The tests ride on the expression that opens the scope. Anywhere else they would count as reads of the server's state.
 _BEGIN_OUTERMOST = f"""SELECT ARRAY[CASE
   WHEN current_setting('cachematic.namespace') <> %s THEN 'namespace'
   WHEN %s AND ({_WROTE} OR {_OLD_SNAPSHOT}) THEN 'transaction'
   WHEN NOT %s AND (pg_backend_pid() <> %s::bigint OR current_setting('cachematic.require_transaction')::bool)
     THEN 'pooler'
-  ELSE {_BEGIN} END, current_setting('cachematic.namespace'),
+  ELSE {_BEGIN} END, {_STARTED}, current_setting('cachematic.namespace'),
   extract(epoch FROM current_setting('cachematic.max_staleness')::interval)::text]"""
 _DEPEND = "(SELECT count(cachematic.depend_on(inner_key)) FROM unnest(%s::text[]) AS inner_key) < 0"
 # With no scope open abort_scope() is an error, which would fail the caller's transaction.
@@ -93,6 +96,7 @@ class Scope:
         self.closed = False
         self._inner: Scope | None = None
         self._in_transaction = False
+        self._transaction = ""
         self._end_own_transaction: Callable[[], None] | None = None
         self._token: contextvars.Token[Scope | None] | None = None
 
@@ -107,19 +111,24 @@ class Scope:
 
     def check_transaction(self) -> None:
         if self._in_transaction and self.link.status() == IDLE:
-            self.refuse("the transaction in which its scope began ended inside it")
+            self.refuse(_ENDED)
 
     async def open(self, io: Runtime, server: Server, name: str, ttl: float | None) -> None:
         """Raises OwnWrites, Uncacheable or the driver's error, and then leaves nothing to close."""
         link, arguments = self.link, (self.key, name, ttl and f"{ttl:.6f} seconds")
-        if link.status() == FAILED:
+        for _ in range(0 if self.outer else _WAITS_FOR_STATEMENT):
+            if link.status() != ACTIVE:  # Another task's statement hides whether a transaction is open.
+                break
+            await io.sleep(0.001)
+        if link.status() == FAILED or (link.status() == ACTIVE and not self.outer):
             raise OwnWrites
         link.prepare = False if server.pooled else None
         try:
             if self.outer:
                 self.outer.check_transaction()
                 self.outer._inner = self
-                await link.row(f"SELECT {_BEGIN}", arguments, apart=True)
+                (_, self._transaction), = await link.row(f"SELECT ARRAY[{_BEGIN}, {_STARTED}]", arguments, apart=True)
+                self._in_transaction = self.outer._in_transaction or link.status() in (IN_TRANSACTION, FAILED)
             else:
                 await self._open_outermost(server, arguments)
         except (OwnWrites, Uncacheable):
@@ -129,7 +138,6 @@ class Scope:
             # An error from the server has rolled the statement back, and any scope that it opened with it.
             await io.finish(self._abort(on_server=not getattr(getattr(error, "diag", None), "sqlstate", None)))
             raise
-        self._in_transaction = link.status() != IDLE
         self._token = _innermost.set(self)
 
     async def _open_outermost(self, server: Server, arguments: tuple[Any, ...]) -> None:
@@ -139,10 +147,10 @@ class Scope:
         inside = callers or server.pooled or not (autocommit or link.can_leave_transaction())
         if own:
             self._end_own_transaction = link.own_transaction()
-        (obstacle, namespace, max_staleness), = await link.row(
+        (obstacle, self._transaction, namespace, max_staleness), = await link.row(
             "BEGIN; " * own + _BEGIN_OUTERMOST,
             (self.namespace, callers, inside, link.raw.info.backend_pid, *arguments), apart=not inside, several=own)
-        server.max_staleness = float(max_staleness)
+        server.max_staleness, self._in_transaction = float(max_staleness), inside
         if obstacle == "namespace":
             raise Uncacheable(f"its database has the namespace {namespace!r}, but the cache has {self.namespace!r}")
         if obstacle == "transaction":
@@ -178,19 +186,27 @@ class Scope:
         return self.refusal
 
     async def _end(self) -> str | None:
-        self.closed = True
-        inner_hits = [list(self.inner_hits)] if self.inner_hits else []
-        sql = (f"SELECT CASE {f'WHEN {_DEPEND} THEN NULL' if inner_hits else ''} WHEN cachematic.end_scope() THEN NULL "
+        steps: list[tuple[str, Any]] = []
+        if self._in_transaction and not self._end_own_transaction:
+            steps.append((f"WHEN {_STARTED} <> %s THEN '{_ENDED}'", self._transaction))
+        if self.inner_hits:
+            steps.append((f"WHEN {_DEPEND} THEN NULL", list(self.inner_hits)))
+        sql = (f"SELECT CASE {' '.join(step for step, _ in steps)} WHEN cachematic.end_scope() THEN NULL "
                "ELSE coalesce(cachematic.last_refusal(), 'refused') END")
         commit = self._end_own_transaction is not None and not self.link.must_roll_back()
         if commit:
             # psycopg2 gives only the last statement's rows. The pooler keeps the backend until all three have run.
             sql += "; COMMIT; SELECT cachematic.last_refusal()"
+        self.closed = True
         try:
-            refusal, = await self.link.row(sql, inner_hits, apart=True, several=commit)
+            refusal, = await self.link.row(sql, [value for _, value in steps], apart=True, several=commit)
         except BaseException:
             self.closed = False
             raise
+        if refusal == _ENDED:
+            self.closed = False
+            self.refuse(_ENDED)
+            await self._abort()
         await self._leave_own_transaction()
         return refusal
 

@@ -33,7 +33,9 @@ def _noting(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def noted(cursor: Any, *args: Any, **kwargs: Any) -> Any:
         if scope.current():
-            scope.note_statement(cursor.connection, may_write(args[0] if args else None))
+            sql: Any = args[0] if args else kwargs.get("query")
+            text = sql.as_string(cursor) if hasattr(sql, "as_string") else sql
+            scope.note_statement(cursor.connection, may_write(text))
         return method(cursor, *args, **kwargs)
 
     return noted

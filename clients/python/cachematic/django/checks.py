@@ -33,7 +33,7 @@ def check_settings(**_: Any) -> list[Any]:
     labels = [model._meta.label for model in apps.get_models(include_auto_created=True)]
     found += [Warning(f"{pattern!r} in CACHEMATIC['MODELS'] matches no model.",
                       hint="Write 'app_label.Model', 'app_label.*' or '*'.", id="cachematic.W002")
-              for pattern in conf.listed("MODELS") if not any(querysets.matches(label, [pattern]) for label in labels)]
+              for pattern in conf.listed("MODELS") if not any(querysets.matches(each, (pattern,)) for each in labels)]
     return found
 
 

@@ -41,9 +41,9 @@ def setting(name: str) -> Any:
     return given().get(name, DEFAULTS[name])
 
 
-def listed(name: str) -> list[Any]:
+def listed(name: str) -> tuple[Any, ...]:
     value = setting(name)
-    return [value] if isinstance(value, str) or callable(value) else list(value)
+    return (value,) if isinstance(value, str) or callable(value) else tuple(value)
 
 
 def _imported_late(path: str) -> Any:

@@ -44,7 +44,8 @@ def nocache(self: Any) -> Any:
     return _marked(self.all() if isinstance(self, BaseManager) else self, False)
 
 
-def matches(label: str, patterns: list[str]) -> bool:
+@functools.lru_cache(maxsize=4096)
+def matches(label: str, patterns: tuple[str, ...]) -> bool:
     return any(fnmatch.fnmatchcase(label.lower(), pattern.lower()) for pattern in patterns)
 
 

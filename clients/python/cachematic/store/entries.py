@@ -10,8 +10,8 @@ from .wire import Command
 
 LEASE = b"\0lease:"
 
-# KEYS: heartbeat, entry. ARGV: lease, milliseconds, a value that may be replaced. Returns what the entry now holds.
 # Each script may run twice when a connection breaks, to the same effect.
+# KEYS: heartbeat, entry. ARGV: lease, milliseconds, a value that may be replaced.
 _ACQUIRE = """
 if redis.call('EXISTS', KEYS[1]) == 0 then return false end
 local held = redis.pcall('GET', KEYS[2])
@@ -19,7 +19,7 @@ if type(held) == 'string' and held ~= ARGV[3] then
   if held:sub(1, 7) ~= '\\0lease:' or redis.call('PTTL', KEYS[2]) ~= -1 then return held end
 end
 redis.call('SET', KEYS[2], ARGV[1], 'PX', ARGV[2])
-return ARGV[1]
+return held == ARGV[3] and ARGV[1] .. '+' or ARGV[1]
 """
 
 # KEYS: entry. ARGV: lease, then the value and the options of its SET, or nothing to give the lease up.
@@ -84,7 +84,10 @@ class Entries:
         return [stored for _, stored in replies]
 
     async def acquire(self, io: Runtime, key: str, lease: bytes, seconds: float, replacing: bytes | None) -> bytes:
-        """Takes the lease if the entry is absent or is still `replacing`. Returns what the entry holds afterwards."""
+        """Takes the lease if the entry is absent or is still `replacing`. Returns what the entry holds afterwards.
+
+        That is the lease with a "+" after it if the lease took the place of `replacing`.
+        """
         name = self.name(key)
         slot, heartbeat = self._heartbeat(name)
         command: Command = (b"EVAL", _ACQUIRE, 2, heartbeat, name, lease, _milliseconds(seconds),
