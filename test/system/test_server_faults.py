@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from harness import wait_for
-from support import (MAX_STALENESS, QUICK, READ, WRITE, admitted, assert_caches, assert_write_is_safe, explanation,
-                     primed, slots, wal_held, write_wal)
+from support import (MAX_STALENESS, QUICK, READ, WRITE, admitted, assert_caches, assert_write_is_safe, primed,
+                     slots, wal_held, write_wal)
 
 MB = 1 << 20
 
