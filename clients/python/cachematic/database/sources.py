@@ -1,6 +1,7 @@
 """Where a scope's connection comes from."""
 
 import contextlib
+import functools
 import selectors
 import sys
 from collections.abc import AsyncIterator, Callable, Hashable
@@ -226,9 +227,14 @@ class Pool(_Pooled):
 
 
 def _is(value: Any, module: str, *names: str) -> bool:
-    """isinstance() that imports nothing: no value can be of a class that is not loaded."""
+    return _is_class(value.__class__, module, names)
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_class(kind: type, module: str, names: tuple[str, ...]) -> bool:
+    """issubclass() that imports nothing: no class can derive from one that is not loaded."""
     loaded = sys.modules.get(module)
-    return loaded is not None and any(isinstance(value, getattr(loaded, name, ())) for name in names)
+    return loaded is not None and any(issubclass(kind, getattr(loaded, name, ())) for name in names)
 
 
 def is_connection(value: Any) -> bool:

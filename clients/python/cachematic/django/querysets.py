@@ -18,9 +18,10 @@ from django.db.models.sql.compiler import SQLCompiler
 from django.db.models.sql.constants import MULTI, SINGLE
 
 from .. import keys, options
+from ..calls import Call, Caller
 from ..database import scope
 from ..errors import UnstableArgument
-from ..function import CachedFunction
+from ..runtime import BLOCKING, run
 from . import conf
 
 _OPTION = "cachematic_option"  # On the Query, which Django copies whole: False, or (ttl,).
@@ -81,13 +82,19 @@ def _adapted(value: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def _cached_select(label: str, sql: str, ttl: float | None) -> CachedFunction[..., Any]:
-    def select(key: str, execute: Callable[[], Any]) -> Any:
-        return execute()
-
+def _caller(label: str, sql: str, ttl: float | None) -> Caller:
     # Queries of one shape share a name, and so their statistics and advice.
     name = f"{label}.{zlib.crc32(_LISTS.sub('%s', sql).encode()):08x}"
-    return conf.get_cache().cached(key=lambda key, execute: key, name=name, ttl=ttl, codec="pickle")(select)
+    client = conf.get_cache()
+    return client._caller(client._policy(name, ttl, "pickle"))
+
+
+def _select(caller: Caller, key: str, execute: Callable[[], Any]) -> Any:
+    async def compute(scoped: bool) -> Any:
+        return execute()
+
+    call = Call(conf.get_cache()._explicit(key), compute)
+    return run(caller.serve(BLOCKING, caller.engine.source(BLOCKING), [call]))[0]
 
 
 def _caching(original: Callable[..., Any]) -> Callable[..., Any]:
@@ -114,7 +121,7 @@ def _caching(original: Callable[..., Any]) -> Callable[..., Any]:
         label = query.model._meta.label if query.model else "query"
         compiler.as_sql = lambda: compiled
         try:
-            return _cached_select(label, sql, *option)(f"{label}:{keys.digest(form + sql)}", execute)
+            return _select(_caller(label, sql, *option), f"{label}:{keys.digest(form + sql)}", execute)
         finally:
             del compiler.as_sql
 
