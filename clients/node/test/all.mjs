@@ -1,0 +1,11 @@
+// Runs every *.test.mjs in one process, so that they share one set of servers. Each file also runs alone.
+import './values.test.mjs';
+import './caching.test.mjs';
+import './nesting.test.mjs';
+import './writes.test.mjs';
+import './flight.test.mjs';
+import './local.test.mjs';
+import './storm.test.mjs';
+import './package.test.mjs';
+import './faults.test.mjs';
+import './topologies.test.mjs';
