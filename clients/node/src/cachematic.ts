@@ -20,7 +20,7 @@ import { Reader } from './reader';
 import { Channel } from './redis/channel';
 import { Connector } from './redis/connector';
 import { Store } from './redis/store';
-import { Reports } from './reports';
+import { digest, Reports } from './reports';
 import { ignore, within } from './timers';
 import { Warnings } from './warnings';
 
@@ -191,7 +191,8 @@ export class Cachematic {
 
   /** Runs one request, whose cached reads see its own writes. `session` names its user, for the advice. */
   request<Result>(work: () => Result, { session }: { session?: string | undefined } = {}): Result {
-    return runWith({ request: new Request(session) }, work);
+    // A session's id is often a credential, so the server gets only its digest.
+    return runWith({ request: new Request(session === undefined ? undefined : digest(String(session))) }, work);
   }
 
   /** `request` as middleware for Express and Connect. */

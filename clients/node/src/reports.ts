@@ -31,6 +31,10 @@ export interface Subject {
   readonly session: string | undefined;
 }
 
+export function digest(data: Buffer | string): string {
+  return createHash('sha256').update(data).digest('hex').slice(0, 16);
+}
+
 export class Reports {
   private tallies = new Map<string, Tally>();
   private full: Tally[] = [];
@@ -59,7 +63,7 @@ export class Reports {
     tally.seconds += ms / 1000;
     if (!stored) return;
     tally.bytes = stored.length;
-    tally.digests.push(createHash('sha256').update(stored).digest('hex').slice(0, 16));
+    tally.digests.push(digest(stored));
     if (tally.digests.length < MAX_DIGESTS) return;
     // The rest goes in a further object, so that each miss keeps its digest.
     this.full.push(tally);

@@ -6,6 +6,7 @@ import './writes.test.mjs';
 import './flight.test.mjs';
 import './local.test.mjs';
 import './storm.test.mjs';
+import './python.test.mjs';
 import './package.test.mjs';
 import './faults.test.mjs';
 import './topologies.test.mjs';
