@@ -24,7 +24,10 @@ def measure(work: Callable[[], object], pids: Sequence[int] = (), per: float = 1
     """How long `work` takes, and how much CPU the processes use meanwhile, both divided by `per`."""
     cpu, start = cpu_seconds(*pids), time.perf_counter()
     work()
-    return Cost((time.perf_counter() - start) / per, (cpu_seconds(*pids) - cpu) / per)
+    wall = time.perf_counter() - start
+    # The kernel brings a process's CPU time up to date when it goes to sleep, just after it has answered.
+    time.sleep(0.001)
+    return Cost(wall / per, (cpu_seconds(*pids) - cpu) / per)
 
 
 def interleave(sides: Mapping[K, Callable[[], T]], rounds: int, warm_up: bool = True) -> dict[K, list[T]]:

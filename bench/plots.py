@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, Mapping
 
-from matplotlib.figure import Figure  # type: ignore
+from matplotlib.figure import Figure
 
 _OURS, _OTHERS, _MARKED = "#1f6fb2", "#a9b1ba", "#d1495b"
 

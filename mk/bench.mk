@@ -3,13 +3,18 @@
 PG_CONFIG ?= pg_config
 BENCH := PYTHONPATH=test:clients/python:clients/python/src /usr/bin/python3 -m bench
 
-.PHONY: bench bench-publish
+LINT_TARGETS += lint-benchmark
+
+.PHONY: bench bench-publish lint-benchmark
 bench:
 	@scripts/install-deps
 	@$(BENCH) $(BENCH_ARGS) $(PARTS)
 
 bench-publish:
 	@$(BENCH) --publish $(PARTS)
+
+lint-benchmark:
+	/usr/bin/python3 -m mypy --cache-dir build/mypy-bench --ignore-missing-imports --no-warn-unused-ignores bench
 
 build/bench/lookups: bench/native/lookups.cpp src/core/key_set.cpp $(wildcard src/core/*.hpp)
 	@mkdir -p $(@D)
