@@ -1,7 +1,7 @@
 # The benchmark: see bench/README.md.
 
 PG_CONFIG ?= pg_config
-BENCH := PYTHONPATH=test:clients/python:clients/python/src /usr/bin/python3 -m bench
+BENCH := PYTHONPATH=test:clients/python /usr/bin/python3 -m bench
 
 LINT_TARGETS += lint-benchmark
 
