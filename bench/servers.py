@@ -46,7 +46,7 @@ def set_identity(database: Database, identity: str) -> None:
 
 
 def in_scopes(read: str, numbers: Iterable[int], name: str = "entry") -> str:
-    """A statement that makes an entry for each number `i`, by running `SELECT <read>` in a scope. Keys take 16 bytes."""
+    """A statement that makes an entry for each number `i`, with a 16-byte key, from `SELECT <read>`."""
     return f"""
         DO $$ DECLARE i int; BEGIN
           FOREACH i IN ARRAY '{{{",".join(map(str, numbers))}}}'::int[] LOOP

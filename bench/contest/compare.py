@@ -63,8 +63,8 @@ def _clients(entry: Entry, stream: Stream, plain: Postgres, stacks: Mapping[str,
     with direct(copy("rehearsal")) as rehearser:
         rehearsal = rehearser.call(rehearse, stream)
 
-    made = {}
-    for name, kind in {**PEERS, **entry.more_peers, "oracle": peers.Oracle}.items():
+    made: dict[str, peers.Peer] = {}
+    for name, kind in [*PEERS.items(), *entry.more_peers.items(), ("oracle", peers.Oracle)]:
         peer = made[name] = kind(entry.workload, copy(name), resources.enter_context(Redis(socket=True)).url)
         if isinstance(peer, peers.Oracle):
             peer.changed = rehearsal.changed
@@ -112,7 +112,8 @@ def _play(report: Report, entry: Entry, plain: Postgres, stacks: Mapping[str, St
 
 
 def _judge(report: Report, entry: Entry, scores: Mapping[str, Score]) -> None:
-    report.table(entry.workload.name, ["", "hits, %", "stale, % of hits", "a second", "p50, µs", "p95, µs", "p99, µs"], [
+    columns = ["", "hits, %", "stale, % of hits", "a second", "p50, µs", "p95, µs", "p99, µs"]
+    report.table(entry.workload.name, columns, [
         [name, 100 * score.hit_rate, 100 * score.accuracy.stale / max(score.accuracy.hits, 1),
          percentile(score.rates, 50), *(1e6 * percentile(score.seconds, p) for p in (50, 95, 99))]
         for name, score in scores.items()])

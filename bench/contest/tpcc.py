@@ -89,7 +89,8 @@ class Tpcc(Workload):
                              "RETURNING next_order - 1", w, d)
             self.sql("INSERT INTO orders VALUES (%s, %s, %s, %s)", w, d, o, c)
             self.sql("INSERT INTO new_order VALUES (%s, %s, %s)", w, d, o)
-            before = self.sql("SELECT quantity FROM stock WHERE w = %s AND i = ANY (%s) ORDER BY i FOR UPDATE", w, items)
+            before = self.sql("SELECT quantity FROM stock WHERE w = %s AND i = ANY (%s) ORDER BY i FOR UPDATE",
+                              w, items)
             after = self.sql("""
                 UPDATE stock SET quantity = quantity - %s + CASE WHEN quantity < %s + 10 THEN 91 ELSE 0 END,
                   ytd = ytd + %s

@@ -9,7 +9,7 @@ import psycopg2
 
 
 class Operation(NamedTuple):
-    """A call of the workload's method `name`. A read's returns its value; a write's returns the tags that it touched."""
+    """A call of the workload's method `name`. A read returns its value, and a write the tags it touched."""
 
     name: str
     arguments: tuple[Any, ...]

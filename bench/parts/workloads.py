@@ -3,7 +3,7 @@
 Every peer gets the same seeded operations on a copy of the same database, through psycopg2, with Zipf keys. First one
 client runs them from a cold cache and lets each write settle (for Cachematic, by `sync()`); every answer is compared
 with the true one, which gives the hit rate and the stale hits. Then two clients go on without settling, the peers
-taking turns, which gives throughput and latency. The peers' server has `wal_level = replica`; `fsync` is off everywhere.
+taking turns, which gives throughput and latency. The peers' server has `wal_level = replica`; all have `fsync` off.
 
 | peer | how it invalidates |
 | --- | --- |

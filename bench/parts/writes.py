@@ -8,7 +8,6 @@ off, when nothing waits for the disk, all of their work counts against throughpu
 
 import contextlib
 import time
-from functools import partial
 
 from harness import Database
 
@@ -47,7 +46,7 @@ def compare(report: Report, ours: Database, logical: Database, replica: Database
         written(database)
         return seconds
 
-    times = interleave({ours: watched, logical: partial(unwatched, logical), replica: partial(unwatched, replica)},
+    times = interleave({ours: watched, logical: lambda: unwatched(logical), replica: lambda: unwatched(replica)},
                        report.rounds)
     report.figure(f"{case}: throughput", [transactions / seconds for seconds in times[ours]], "a second")
     report.figure(f"{case}: over `wal_level = logical`", ratios(times[logical], times[ours]), "×", at_least(0.9))
