@@ -64,7 +64,8 @@ def _clients(entry: Entry, stream: Stream, plain: Postgres, stacks: Mapping[str,
         rehearsal = rehearser.call(rehearse, stream)
 
     made: dict[str, peers.Peer] = {}
-    for name, kind in [*PEERS.items(), *entry.more_peers.items(), ("oracle", peers.Oracle)]:
+    kinds: dict[str, type[peers.Peer]] = {**PEERS, **entry.more_peers, "oracle": peers.Oracle}
+    for name, kind in kinds.items():
         peer = made[name] = kind(entry.workload, copy(name), resources.enter_context(Redis(socket=True)).url)
         if isinstance(peer, peers.Oracle):
             peer.changed = rehearsal.changed
