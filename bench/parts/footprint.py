@@ -1,8 +1,9 @@
 """Memory and idle CPU.
 
-Point entries with 16-byte keys, each for one existing row, are added in five steps of 40,000; after each, the growth
-of the invalidator's memory is divided by the number of entries. `status` gives what it counts against `max_memory`,
-and the kernel what is resident and private. The idle CPU is that of every Cachematic process, with those entries live.
+Point entries with 16-byte keys, each for one existing row, are added in steps up to 300,000. After each step, what
+`status` counts against `max_memory` is divided by their number. As a check on that count, the kernel's figure is the
+growth of private resident memory over the second half, by when the heap that was free at the start is used up. The
+idle CPU is that of every Cachematic process, with those entries live.
 """
 
 import re
@@ -12,7 +13,7 @@ from pathlib import Path
 from .. import Report, at_most, measure
 from ..servers import IDENTITIES, expect_entries, fill, invalidator_pid, set_identity, with_cachematic
 
-STEPS = 5
+STEPS = 6
 
 
 def resident_bytes(pid: int) -> int:
@@ -20,7 +21,7 @@ def resident_bytes(pid: int) -> int:
 
 
 def run(report: Report) -> None:
-    step = report.size(40_000)
+    step = report.size(50_000)
     for identity in IDENTITIES:
         with with_cachematic() as stack:
             stack.sql("CREATE TABLE items (id int PRIMARY KEY, v int); "
@@ -28,16 +29,20 @@ def run(report: Report) -> None:
             set_identity(stack, identity)
             stack.sync()
             pid = invalidator_pid(stack)
-            counted_before, resident_before = stack.status()["memory_bytes"], resident_bytes(pid)
-            counted, resident = [], []
+            empty = stack.status()["memory_bytes"]
+            counted, resident = [], [resident_bytes(pid)]
             for entries in range(step, STEPS * step + 1, step):
                 fill(stack, "v FROM items WHERE id = i", range(entries - step, entries))
                 expect_entries(stack, entries)
-                counted.append((stack.status()["memory_bytes"] - counted_before) / entries)
-                resident.append((resident_bytes(pid) - resident_before) / entries)
+                counted.append((stack.status()["memory_bytes"] - empty) / entries)
+                resident.append(resident_bytes(pid))
             report.figure(f"a point entry by `status`, {identity} identity", counted, "bytes", at_most(256))
-            report.figure(f"a point entry by the kernel, {identity} identity", resident, "bytes", at_most(256))
+            if resident[STEPS // 2] > resident[0] + 2**20:
+                report.figure(f"a point entry by the kernel, {identity} identity",
+                              (resident[STEPS] - resident[STEPS // 2]) / (STEPS // 2 * step), "bytes", at_most(256))
+            else:
+                report.progress("too few entries for the kernel's figure: the heap had not begun to grow")
             if identity == "default":
                 pids = stack.value("SELECT array_agg(pid) FROM pg_stat_activity WHERE backend_type LIKE 'cachematic%'")
-                idle = measure(lambda: time.sleep(4), pids)
+                idle = measure(lambda: time.sleep(3), pids)
                 report.figure("CPU while idle", 100 * idle.cpu / idle.wall, "% of a core")
