@@ -1,7 +1,8 @@
 # The benchmark: see bench/README.md.
 
 PG_CONFIG ?= pg_config
-BENCH := PYTHONPATH=test:clients/python /usr/bin/python3 -m bench
+# The root goes last, or `import cachematic` would find the extension's cachematic.so there.
+BENCH := PYTHONSAFEPATH=1 PYTHONPATH=$(CURDIR)/clients/python:$(CURDIR)/test:$(CURDIR) /usr/bin/python3 -m bench
 
 LINT_TARGETS += lint-benchmark
 

@@ -1,14 +1,16 @@
 """Recording a large query.
 
 Each query runs on a table of 300,000 rows, in a scope and outside one, on the same connection. The figure is the ratio
-of CPU time, the backend's and the invalidator's together. Parallel plans are off on both sides.
+of CPU time, the backend's and the invalidator's together. Parallel plans are off on both sides. Recording stops
+once a scan has returned too many rows to track, so it weighs more on a smaller query, as the second table shows.
 """
 
 import itertools
 
+from harness import Database
 from harness.postgres import Connection, rows
 
-from .. import Report, at_most, interleave, measure, ratios
+from .. import Report, at_most, interleave, measure, percentile, ratios
 from ..servers import IDENTITIES, invalidator_pid, set_identity, with_cachematic
 
 SCHEMA = """
@@ -25,8 +27,8 @@ QUERIES = {
     "scan": ("SELECT sum(total) FROM orders", None),
     "scan that keeps a third": ("SELECT sum(total) FROM orders WHERE total > 333", None),
     "top 10 by a sort": ("SELECT id FROM orders ORDER BY total, id LIMIT 10", None),
-    "hash join on 500 keys": (JOIN.format(1), "hashjoin"),
-    "hash join on 25,000 keys": (JOIN.format(50), "hashjoin"),
+    "hash join on 1 % of the keys": (JOIN.format(1), "hashjoin"),
+    "hash join on half the keys": (JOIN.format(50), "hashjoin"),
     "merge join": (JOIN.format(50), "mergejoin"),
     "nested loop": (JOIN.format(20), "nestloop"),
 }
@@ -39,19 +41,28 @@ def in_a_scope(connection: Connection, query: str) -> None:
         raise RuntimeError(rows(connection, "SELECT cachematic.last_refusal()"))
 
 
+def overheads(report: Report, stack: Database, size: int, identity: str) -> dict[str, list[float]]:
+    stack.reset()
+    stack.sql(SCHEMA.format(rows=size))
+    stack.sql("VACUUM ANALYZE")
+    set_identity(stack, identity)
+    stack.sync()
+    connection = stack.connect()
+    pids = [connection.info.backend_pid, invalidator_pid(stack)]
+    results = {}
+    for name, (query, method) in QUERIES.items():
+        connection.execute("".join(f"SET enable_{other} = {other == method};" for other in JOIN_METHODS))
+        times = interleave({"inside": lambda: measure(lambda: in_a_scope(connection, query), pids).cpu,
+                            "outside": lambda: measure(lambda: rows(connection, query), pids).cpu}, report.rounds)
+        results[name] = ratios(times["inside"], times["outside"])
+    return results
+
+
 def run(report: Report) -> None:
     with with_cachematic({"max_parallel_workers_per_gather": 0, "work_mem": "64MB"}) as stack:
-        stack.sql(SCHEMA.format(rows=report.size(300_000)))
-        stack.sql("VACUUM ANALYZE")
         for identity in IDENTITIES:
-            set_identity(stack, identity)
-            stack.sync()
-            connection = stack.connect()
-            pids = [connection.info.backend_pid, invalidator_pid(stack)]
-            for name, (query, method) in QUERIES.items():
-                connection.execute("".join(f"SET enable_{other} = {other == method};" for other in JOIN_METHODS))
-                times = interleave({"inside": lambda: measure(lambda: in_a_scope(connection, query), pids).cpu,
-                                    "outside": lambda: measure(lambda: rows(connection, query), pids).cpu},
-                                   2 * report.rounds)
-                report.figure(f"{name}, {identity} identity", ratios(times["inside"], times["outside"]), "×",
-                              at_most(1.15))
+            for name, samples in overheads(report, stack, report.size(300_000), identity).items():
+                report.figure(f"{name}, {identity} identity", samples, "×", at_most(1.15))
+        small = [overheads(report, stack, 15_000, identity) for identity in IDENTITIES]
+        report.table("The same on 15,000 rows", ["query", *(f"{identity} identity, ×" for identity in IDENTITIES)],
+                     [[name, *(percentile(results[name], 50) for results in small)] for name in QUERIES])
