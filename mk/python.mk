@@ -24,5 +24,5 @@ wheel:
 	$(PYTHON) -m build --wheel --no-isolation --outdir $(WHEEL_DIR) $(WHEEL_DIR)/wheel
 
 example:
-	scripts/install-deps $(call packages_for,python)
+	scripts/install-deps build harness example
 	$(HARNESS_PYTHON) examples/blog/start.py $(EXAMPLE_ARGS)

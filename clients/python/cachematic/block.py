@@ -1,6 +1,7 @@
 """`with cache.scope(key)`."""
 
 import contextlib
+import time
 from typing import Any
 
 from .database import scope
@@ -9,6 +10,7 @@ from .engine import PASSES, Bypass, Engine, note
 from .errors import Uncacheable
 from .fill import Fill
 from .options import Policy
+from .reports import Reporter
 from .runtime import ASYNCIO, BLOCKING, Runtime, run
 
 
@@ -19,12 +21,13 @@ class ScopeBlock:
     admitted, refusal: after the block, whether its value may be cached, and if not, why.
     """
 
-    def __init__(self, engine: Engine, policy: Policy, key: str, source: Source | None) -> None:
+    def __init__(self, engine: Engine, reporter: Reporter, policy: Policy, key: str, source: Source | None) -> None:
         self.key = key
         self.connection: Any = None
         self.admitted = False
         self.refusal: str | None = None
         self._engine = engine
+        self._reporter = reporter
         self._policy = policy
         self._source = source
         self._stored: bytes | None = None
@@ -76,12 +79,15 @@ class ScopeBlock:
                 await fill.lease_if_free()
                 async with fill.scope() as opened:
                     self._fill, self.connection = fill, opened.link.handle
+                    started = time.perf_counter()
                     yield
+                    seconds = time.perf_counter() - started
                 self.refusal = fill.refusal or self.refusal
                 self.admitted = self.refusal is None
                 note(self.key, "miss" if self.admitted else "refused", self.refusal)
                 if self._stored is not None:
                     await fill.store(self._stored)
+                    self._reporter.miss(self._policy.name, self.key, seconds, self._policy.codec.payload(self._stored))
                 return
         except PASSES as why:
             if self._fill:

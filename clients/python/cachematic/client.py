@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar, overload
 
@@ -122,6 +123,7 @@ class Cachematic:
                                          "vary, since the background has no tenant or role")
             if key is None and name is None:
                 self._refuse_twin(target, policy.name)
+            watch.watch_loaded_libraries()
             maker = arguments.KeyMaker(target, policy.name, key, version, varies)
             return CachedFunction(Plan(target, self._caller(policy), maker, database,
                                        self._refresher if refresh else None))
@@ -140,7 +142,7 @@ class Cachematic:
               lease: Duration | None = None, database: Any = None) -> ScopeBlock:
         """A scope for `key` around a `with` or `async with` block. `get` reads what the block stores."""
         policy = self._policy(name or keys.checked(key).partition(":")[0] or key, ttl, codec, lease)
-        return ScopeBlock(self._engine, policy, self._explicit(key), _given(database))
+        return ScopeBlock(self._engine, self._reporter, policy, self._explicit(key), _given(database))
 
     def maintained(self, key: str, query: str, *, idle: Duration | None = 3600.0) -> Maintained:
         """A family such as ("wall:{}", "SELECT ... WHERE wall = $1"), each member declared when it is first read."""
@@ -244,7 +246,7 @@ class Calls:
 
     async def get_many(self, keys: Iterable[str], *, codec: CodecName | None = None,
                        database: Any = None) -> dict[str, Any]:
-        engine, io, outer = self._engine, self._io, scope.current()
+        engine, io, outer, started = self._engine, self._io, scope.current(), time.perf_counter()
         wanted = {key: self._cache._explicit(key) for key in keys}
         decode, source = self._cache._policy("get", codec=codec).codec.decode, engine.source(io, _given(database))
         try:
@@ -257,12 +259,12 @@ class Calls:
         except PASSES as why:
             engine.explain("get", why)
             return {}
-        values = {}
+        values, seconds = {}, (time.perf_counter() - started) / len(wanted)
         for (key, full), stored in zip(wanted.items(), found):
             if stored is not None and (value := decode(entries.name(full), stored)) is not MISSING:
                 values[key] = value
                 note(full, "hit")
-                self._cache._reporter.hit(key.partition(":")[0] or key, full, 0.0)
+                self._cache._reporter.hit(key.partition(":")[0] or key, full, seconds)
                 if outer:
                     outer.inner_hits.add(full)
         return values

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import time
-from collections.abc import AsyncIterator, Callable, Hashable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -67,7 +67,6 @@ class Engine:
         self.subscription: Subscription | None = None
         self.namespaces: dict[str, str | None] = {}  # By the name of the database.
         self.refusals_in_a_row: dict[str, int] = {}
-        self.turns: dict[Hashable, object] = {}
         self.sync_timeout = max(1.0, timeout)  # For a sync() that the application did not ask for.
         self._timeout = timeout
         self._ask_namespace_at = self._distrust_until = self._outage_warned_at = float("-inf")
@@ -78,7 +77,6 @@ class Engine:
         reset_on_fork(self)
 
     def after_fork(self) -> None:
-        self.turns = {}
         _binding.set(None)
 
     def _use_namespace(self, namespace: str) -> None:

@@ -1,8 +1,9 @@
 """A miss: the lease, the scope, and storing the value."""
 
 import contextlib
+import os
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Hashable
 from typing import Any
 
 from .codec import MISSING
@@ -19,6 +20,11 @@ from .store.entries import LEASE, Entries, new_lease
 _FIRST_PAUSE = 0.001
 _LONGEST_PAUSE = 0.05
 _REFUSALS_BEFORE_WARNING = 3
+
+# Who may open the next scope on a connection, or inside a scope. Several caches can share a connection.
+_turns: dict[Hashable, "Fill"] = {}
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_turns.clear)
 
 
 class Fill:
@@ -44,7 +50,7 @@ class Fill:
 
     async def __aexit__(self, *_: object) -> None:
         if self._turn is not None:
-            self._engine.turns.pop(self._turn, None)
+            _turns.pop(self._turn, None)
         if self._leased_at is not None:
             await self._io.finish(self._settle(None))
 
@@ -62,7 +68,7 @@ class Fill:
         turn = outer or self._source.shared()
         if turn is not None:
             deadline, pause = time.monotonic() + self._policy.lease, _FIRST_PAUSE
-            while self._engine.turns.setdefault(turn, self) is not self:
+            while _turns.setdefault(turn, self) is not self:
                 if time.monotonic() > deadline:
                     raise Bypass("another scope is open on its connection")
                 await self._io.sleep(pause)

@@ -22,7 +22,7 @@ from django.test import Client, override_settings
 from django.test.utils import CaptureQueriesContext
 from django.urls import path
 
-from harness import ROOT
+from harness import ROOT, wait_for
 from support import traced, warnings
 
 sys.path.append(str(ROOT / "examples/blog"))
@@ -41,7 +41,8 @@ def project(servers):
         MIDDLEWARE=["cachematic.django.middleware.CachematicMiddleware",
                     "django.contrib.sessions.middleware.SessionMiddleware",
                     "django.contrib.auth.middleware.AuthenticationMiddleware"],
-        CACHEMATIC={"REDIS_URL": servers.redis.url, "TIMEOUT": 20, "LEASE": 60, "REPORT_INTERVAL": None},
+        CACHEMATIC={"REDIS_URL": servers.redis.url, "TIMEOUT": 20, "LEASE": 60, "REPORT_INTERVAL": None,
+                    "OBSERVE": {"include": "blog.reads"}},
         DATABASES={"default": database, "other": dict(database)}, SECRET_KEY="test", USE_TZ=True, TIME_ZONE="UTC",
         TEMPLATES=[{"BACKEND": "django.template.backends.django.DjangoTemplates"}], ALLOWED_HOSTS=["testserver"],
         ROOT_URLCONF=__name__, DEFAULT_AUTO_FIELD="django.db.models.AutoField")
@@ -197,6 +198,31 @@ def test_an_async_function(stack):
     assert asyncio.run(main()) == (["one", "one", "new"], ["miss", "hit", "miss"])
 
 
+def test_a_hot_entry_is_recomputed_on_a_connection_of_its_own(stack):
+    title = cached(key="hot:{post}", refresh=True)(title_of)
+    title(1), title(1), title(1)
+    wait_for(cache._engine.subscription.trusted, "the subscription")
+    stack.write("UPDATE blog_post SET title = 'new'")
+    wait_for(lambda: cache.get("hot:1") == "new", "the new value")
+
+
+def test_observing_leaves_a_lazy_queryset_lazy():
+    from blog import reads
+    with cache.trace() as events:
+        assert queries(lambda: reads.post(1)) == 0
+    assert [event.key for event in events] == ["blog.reads.post:1"]
+
+
+def tenant():
+    return "acme"
+
+
+def test_vary_by_a_dotted_path():
+    from cachematic.django import conf
+    with configured(VARY=f"{__name__}.tenant"), conf._build.__wrapped__() as varied:
+        assert varied.cached(title_of).key(1) == "test_django.title_of:1|'acme'"
+
+
 def test_cache_on_a_queryset(stack, either_way):
     reads = [
         lambda: [post.author.name for post in Post.objects.select_related("author").cache().order_by("pk")],
@@ -204,15 +230,17 @@ def test_cache_on_a_queryset(stack, either_way):
         lambda: Post.objects.cache().filter(title="one").count(),
         lambda: Post.objects.cache().filter(title="one").exists(),
         lambda: Post.objects.cache().filter(title="one").values("title").distinct().count(),
+        lambda: len(Post.objects.cache().prefetch_related(
+            Prefetch("comments", Comment.objects.cache())).get(pk=1).comments.all()),
         lambda: Post(pk=1).comments.cache().aggregate(n=Count("pk")),
         lambda: list(Post.objects.cache().order_by("pk").values_list(
             "title", Cast(Value({"a": 1}, JSONField()), JSONField()), Value(b"\0", BinaryField())))[0][:2],
     ]
     before = [read() for read in reads]
-    assert before == [["first", "second"], "one", 1, True, 1, {"n": 2}, ("one", {"a": 1})]
+    assert before == [["first", "second"], "one", 1, True, 1, 2, {"n": 2}, ("one", {"a": 1})]
     assert queries(lambda: [read() for read in reads]) == 0
     stack.write("UPDATE blog_post SET title = 'new', author_id = 2; DELETE FROM blog_comment")
-    assert [read() for read in reads] == [["second"] * 2, "new", 0, False, 0, {"n": 0}, ("new", {"a": 1})]
+    assert [read() for read in reads] == [["second"] * 2, "new", 0, False, 0, 0, {"n": 0}, ("new", {"a": 1})]
 
 
 def test_querysets_that_are_never_cached():
@@ -266,6 +294,17 @@ def test_a_view_and_the_middleware(redis):
             response = client.get("/")
             assert (response.content, response["Content-Type"], status(response)) == (
                 b"%d" % number, "text/plain", "hit")
+
+
+def test_an_async_view():
+    @cached_view
+    async def view(request):
+        return HttpResponse(await sync_to_async(title_of)(1))
+
+    with serving(view) as client:
+        assert [status(client.get("/")) for _ in range(2)] == ["fwd=miss", "hit"]
+        Post.objects.update(title="new")
+        assert client.get("/").content == b"new"
 
 
 def with_cookie(request):

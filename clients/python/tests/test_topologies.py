@@ -2,12 +2,13 @@
 
 import asyncio
 import contextlib
+import re
 
 import pytest
 
 from cachematic import Cachematic, Tls
 from cachematic.store.router import slot_of
-from harness import Redis, Stack, wait_for
+from harness import ROOT, Redis, Stack, wait_for
 from support import PATIENT, TITLE, async_query, cached_title, traced, warnings
 from topologies import Authority, Cluster, Sentinels, Server
 
@@ -51,10 +52,14 @@ def check_hits_and_drops(stack, cache, text):
     assert wait_for(all_hit, "hits") == ([text] * 20, [text] * 2)
 
 
-def test_a_unix_socket_with_a_password_and_a_database():
+def test_a_unix_socket_with_a_database_and_the_documented_acl():
     redis = Redis(socket=True, password="p@ss/word")
-    with serving(redis, url=redis.url + "?db=3") as (stack, cache):
-        check_hits_and_drops(stack, cache, "new")
+    with serving(redis, url=redis.url + "?db=3") as (stack, _):
+        acl = re.search(r"ACL SETUSER [^`]*", (ROOT / "docs/python.md").read_text())[0]
+        redis.client().execute_command(*acl.split())
+        with Cachematic(f"unix://app:secret@{redis.socket}?db=3", stack.dsn(), local_bytes=10_000, **PATIENT) as cache:
+            check_hits_and_drops(stack, cache, "new")
+            wait_for(cache._engine.subscription.trusted, "the subscription")
 
 
 def test_tls_checks_the_authority_and_the_host_name(authority, caplog):

@@ -115,7 +115,8 @@ def _before_execute(connection: Any, cursor: Any, statement: str, *_: Any) -> No
     writes = may_write(statement)
     if writes and _TRAIL in connection.info:
         connection.info[_TRAIL].note_write()
-    scope.note_statement(_raw(connection), writes)
+    if scope.current():
+        scope.note_statement(_raw(connection), writes)
 
 
 def _before_release(connection: Any) -> None:

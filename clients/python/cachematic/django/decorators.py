@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, ParamSpec, TypeVar, overload
 
 from asgiref.sync import async_to_sync, sync_to_async
 from django.http import HttpResponse
@@ -14,7 +14,11 @@ from django.utils.functional import SimpleLazyObject
 
 from .. import arguments, keys
 from ..errors import Uncacheable
+from ..function import CachedFunction
 from . import conf
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 _PERSONAL = ("user", "auser", "session", "_messages", "COOKIES")
 _STATUS = {"hit": "hit", "miss": "fwd=miss"}
@@ -39,6 +43,14 @@ def _in_orm_thread(function: Callable[..., Any], decorate: Callable[[Any], Any])
         vars(awaiting).update(key=decorated.key, uncached=function, invalidate=sync_to_async(decorated.invalidate),
                               get_many=sync_to_async(decorated.get_many))
     return awaiting
+
+
+@overload
+def cached(function: Callable[P, R], /) -> CachedFunction[P, R]: ...
+
+
+@overload
+def cached(**options: Any) -> Callable[[Callable[P, R]], CachedFunction[P, R]]: ...
 
 
 def cached(function: Any = None, /, **options: Any) -> Any:
