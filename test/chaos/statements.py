@@ -89,7 +89,8 @@ DDL = {
     "truncate and refill": "TRUNCATE follows; INSERT INTO follows VALUES ({row}, {a}, {b})",
     "attach or detach": _either(_has_parent("events_1"), "ALTER TABLE events DETACH PARTITION events_1",
                                 "ALTER TABLE events ATTACH PARTITION events_1 FOR VALUES IN (1)"),
-    "inherit": _either(_has_parent("old_posts"), "ALTER TABLE old_posts NO INHERIT posts",
+    # Without the lock, PostgreSQL itself can keep a plan, made during NO INHERIT, that goes on scanning the child.
+    "inherit": _either(_has_parent("old_posts"), "LOCK posts; ALTER TABLE old_posts NO INHERIT posts",
                        "ALTER TABLE old_posts INHERIT posts"),
     "replica identity": "ALTER TABLE {table} REPLICA IDENTITY {identity}",
     "replace view": """CREATE OR REPLACE VIEW public.good_posts

@@ -61,12 +61,16 @@ class Session:
         self.connection = stack.connect(user="smith")
         self.connection.add_notice_handler(self._notice)
         self.counts: Counter[str] = Counter()
-        self.failures: list[str] = []
+        self.failures = 0
         self._random = Random(seed)
+
+    def fail(self, why: str) -> None:
+        self.failures += 1
+        print(f"FAILED: {why}\n", flush=True)
 
     def _notice(self, notice: psycopg.errors.Diagnostic) -> None:
         if re.search("leak|still|not closed", notice.message_primary or ""):
-            self.failures.append(f"PostgreSQL warned: {notice.message_primary}")
+            self.fail(f"PostgreSQL warned: {notice.message_primary}")
 
     def compare(self, statement: str) -> None:
         """Runs the statement outside a scope and inside one, on one snapshot, and undoes what it wrote."""
@@ -89,7 +93,7 @@ class Session:
             if scoped.sqlstate == plain.sqlstate and self._varies(statement):
                 self.counts["vary by themselves"] += 1
                 return
-        self.failures.append(f"{statement}\noutside a scope: {str(outside)[:500]}\ninside: {str(inside)[:500]}")
+        self.fail(f"{statement}\noutside a scope: {str(outside)[:500]}\ninside: {str(inside)[:500]}")
 
     def _varies(self, statement: str) -> bool:
         """Whether the statement's outcome changes from run to run with no scope at all."""
@@ -134,8 +138,8 @@ def write(stack: Stack, seed: int, stopping: threading.Event) -> int:
     return commits
 
 
-def fuzz(stack: Stack, seed: int, count: int) -> list[str]:
-    """Returns the failures."""
+def fuzz(stack: Stack, seed: int, count: int) -> int:
+    """Returns the number of failures."""
     stack.sql(Path(__file__).with_name("schema.sql").read_text())
     # sqlsmith learns from a copy without the extension, so that its statements open and close no scopes.
     model = stack.new_database(extension=False, options=f"TEMPLATE {stack.dbname}")
@@ -165,8 +169,9 @@ def fuzz(stack: Stack, seed: int, count: int) -> list[str]:
                 if number == count // 5:
                     warm = memory_when_empty()
                 if number % 5000 == 0:
-                    print(f"{time.monotonic() - began:6.0f} s  {number} statements, {len(session.failures)} failures",
-                          flush=True)
+                    print(f"{time.monotonic() - began:6.0f} s  {number} statements, {session.failures} failures",
+                          *(f"{private_memory(pid) >> 20} MB in {name}" for name, pid in pids.items()),
+                          sep=", ", flush=True)
         finally:
             stopping.set()
     session.counts["commits by the writer"] = writer.result()
@@ -175,9 +180,9 @@ def fuzz(stack: Stack, seed: int, count: int) -> list[str]:
     for name, size in memory_when_empty().items():
         print(f"{name} grew from {warm[name] >> 10} kB to {size >> 10} kB over the last four fifths")
         if size - warm[name] > ALLOWED_GROWTH:
-            session.failures.append(f"{name} leaks memory")
+            session.fail(f"{name} leaks memory")
     if not session.counts["admitted"]:
-        session.failures.append("no scope was admitted")
+        session.fail("no scope was admitted")
     return session.failures
 
 
@@ -195,7 +200,7 @@ def main() -> int:
         except Exception:
             print(stack.postgres.log()[-6000:], file=sys.stderr)
             raise
-    print(*failures[:10], f"{len(failures)} failures", sep="\n\n")
+    print(f"{failures} failures")
     return 1 if failures else 0
 
 
