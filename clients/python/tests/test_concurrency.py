@@ -1,6 +1,7 @@
 """Single flight, threads, forks, asyncio, and a storm."""
 
 import asyncio
+import contextvars
 import os
 import random
 import signal
@@ -73,7 +74,7 @@ def test_a_value_that_a_write_overtakes_is_not_stored(stack, cache):
     @cache.cached
     def overtaken():
         old = query(cache, TITLE, 1)
-        ThreadPoolExecutor(1).submit(stack.write, "UPDATE posts SET title = 'new'").result()
+        contextvars.Context().run(stack.write, "UPDATE posts SET title = 'new'")
         return old
 
     assert traced(overtaken) == ("one", "refused")
@@ -100,6 +101,16 @@ def test_threads_that_share_a_connection_keep_their_scopes_apart(stack, new_cach
     assert list(ThreadPoolExecutor(3).map(title, [1, 2, 3])) == ["one", "two", "three"]
     stack.write("UPDATE posts SET title = 'new' WHERE id = 1")
     assert cache.get_many(map(title.key, [1, 2, 3])) == {"title:2": "two", "title:3": "three"}
+
+
+def test_reads_and_hits_in_a_thread_pool_do_not_escape(stack, cache, drivers):
+    title, threads, other = cached_title(cache), ThreadPoolExecutor(2), drivers.connect("psycopg2", stack.dsn())
+    page = cache.cached(name="page")(lambda: list(threads.map(title, [1, 2])))
+    assert traced(page) == (["one", "two"], "refused")
+    assert traced(cache.cached(name="bare")(lambda: threads.submit(one, other, TITLE, 1).result()))[1] == "refused"
+    wait_for(lambda: title.get_many([1, 2]) and traced(page)[1] == "hit", "a hit")
+    stack.write("UPDATE posts SET title = 'new' WHERE id = 2")
+    assert page() == ["one", "new"]
 
 
 def async_title(cache):

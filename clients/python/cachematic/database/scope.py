@@ -5,9 +5,10 @@ one transaction, so there the scope stays inside one. A scope that began in a tr
 transaction ends first: it may have been rolled back, or have gone on with another backend.
 """
 
+import contextlib
 import contextvars
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..errors import Uncacheable, log
@@ -105,6 +106,15 @@ class Scope:
         while scope:
             scope.refusal = scope.refusal or reason
             scope = scope.outer
+
+    @contextlib.contextmanager
+    def joined(self) -> Iterator[None]:
+        """Makes this the scope of another thread too."""
+        token = _innermost.set(self)
+        try:
+            yield
+        finally:
+            _innermost.reset(token)
 
     def encloses(self, key: str) -> bool:
         return self.key == key or (self.outer is not None and self.outer.encloses(key))

@@ -3,6 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from . import scope
@@ -16,7 +17,10 @@ _watched: set[str] = set()
 
 
 def watch_loaded_libraries() -> None:
-    """Hooks psycopg 3 and SQLAlchemy, if the application has imported them."""
+    """Hooks thread pools, and psycopg 3 and SQLAlchemy if the application has imported them."""
+    if "threads" not in _watched:
+        _watched.add("threads")
+        setattr(ThreadPoolExecutor, "submit", _passing_scope_on(ThreadPoolExecutor.submit))
     if "psycopg" not in _watched and "psycopg" in sys.modules:
         _watched.add("psycopg")
         for name in _PSYCOPG_CURSORS:
@@ -39,6 +43,28 @@ def _noting(method: Callable[..., Any]) -> Callable[..., Any]:
         return method(cursor, *args, **kwargs)
 
     return noted
+
+
+def _passing_scope_on(submit: Callable[..., Any]) -> Callable[..., Any]:
+    """A pool's threads do not inherit the context, so what a function hands to them would go unseen."""
+    @functools.wraps(submit)
+    def passing_on(executor: Any, job: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        submitter = scope.current()
+        if submitter is None:
+            return submit(executor, job, *args, **kwargs)
+        profiled = sys.getprofile() is _profile
+
+        def watched() -> Any:
+            unwatch = watch_psycopg2() if profiled else lambda: None
+            try:
+                with submitter.joined():
+                    return job(*args, **kwargs)
+            finally:
+                unwatch()
+
+        return submit(executor, watched)
+
+    return passing_on
 
 
 def _profile(frame: Any, event: str, function: Any) -> None:
