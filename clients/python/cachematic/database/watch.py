@@ -52,12 +52,12 @@ def _passing_scope_on(submit: Callable[..., Any]) -> Callable[..., Any]:
         submitter = scope.current()
         if submitter is None:
             return submit(executor, job, *args, **kwargs)
-        profiled = sys.getprofile() is _profile
+        joined, profiled = submitter.joined, sys.getprofile() is _profile
 
         def watched() -> Any:
             unwatch = watch_psycopg2() if profiled else lambda: None
             try:
-                with submitter.joined():
+                with joined():
                     return job(*args, **kwargs)
             finally:
                 unwatch()
