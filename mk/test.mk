@@ -11,10 +11,11 @@ SUBMAKE_FLAGS = --no-print-directory
 PACKAGE_LISTS = $(basename $(notdir $(wildcard scripts/packages/*.txt)))
 packages_for = $(sort $(filter-out bench deb lint,$(PACKAGE_LISTS)) $(filter $(subst -, ,$(1)),$(PACKAGE_LISTS)))
 
-TEST_TARGETS += test-system test-regress test-pgtap test-fuzz
+# The longest goes first, so that under -j the others run beside it.
+TEST_TARGETS := test-system $(TEST_TARGETS) test-regress test-pgtap test-fuzz
 SLOW_TARGETS += slow-system
 
-.PHONY: test test-slow test-system slow-system
+.PHONY: ci-packages test test-slow test-system slow-system
 
 # The lists are expanded in the recipes, by when every makefile has added to them.
 test:
@@ -26,6 +27,9 @@ test-slow:
 	scripts/install-deps $(call packages_for,deb $(SLOW_TARGETS))
 	$(MAKE) $(SUBMAKE_FLAGS) all
 	scripts/with-scratch $(MAKE) $(SUBMAKE_FLAGS) $(SLOW_TARGETS)
+
+ci-packages:
+	scripts/install-deps lint $(call packages_for,$(TEST_TARGETS) $(LINT_TARGETS))
 
 test-system:
 	$(PYTHON) -m pytest -q test/system

@@ -23,6 +23,7 @@ from psycopg.pq import DiagnosticField
 from harness import Database, Stack, spawn
 
 TIMED_OUT = b"57014"
+CONFLICTS = {b"40001", b"40P01"}
 REPEATS = 8
 # PostgreSQL's own caches fill as sqlsmith reaches new functions and types, and the allocator keeps some slack.
 ALLOWED_GROWTH = 24 << 20
@@ -84,6 +85,9 @@ class Session:
             self.connection.execute("COMMIT")
             if TIMED_OUT in (plain.sqlstate, scoped.sqlstate):
                 self.counts["timed out"] += 1
+                return
+            if CONFLICTS & {plain.sqlstate, scoped.sqlstate}:
+                self.counts["collided with the writer"] += 1
                 return
             if plain == scoped:
                 self.counts["same error" if plain.sqlstate else "same rows"] += 1
