@@ -22,6 +22,7 @@ from django.test import Client, override_settings
 from django.test.utils import CaptureQueriesContext
 from django.urls import path
 
+from cachematic.database.scope import Server
 from harness import ROOT, wait_for
 from support import traced, warnings
 
@@ -79,7 +80,7 @@ def either_way(request):
     yield
     connection.close()
     connection.settings_dict.update(direct)
-    cache._engine.server.pooled = False
+    cache._engine.server = Server(5)
 
 
 def configured(**options):

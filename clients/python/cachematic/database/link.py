@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from .statements import OWN
@@ -39,6 +39,10 @@ class Link:
 
     def database_name(self) -> str:
         return str(self.raw.info.dbname)
+
+    def address(self) -> Hashable:
+        info = self.raw.info
+        return info.host, info.port, info.dbname, info.user
 
     def can_leave_transaction(self) -> bool:
         """Whether a statement can be run outside the transaction that the driver would begin for it."""

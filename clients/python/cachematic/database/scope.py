@@ -8,7 +8,8 @@ transaction ends first: it may have been rolled back, or have gone on with anoth
 import contextlib
 import contextvars
 import os
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 from ..errors import Uncacheable, log
@@ -19,9 +20,10 @@ MAX_DEPTH = 128
 OWN_WRITES = "the transaction has written, or keeps one snapshot"
 
 _WAITS_FOR_STATEMENT = 200
+_CHECK_INTERVAL = 5.0
 _WROTE = "pg_current_xact_id_if_assigned() IS NOT NULL"
 _OLD_SNAPSHOT = "current_setting('transaction_isolation') IN ('repeatable read', 'serializable')"
-_BEGIN = "cachematic.begin_scope(%s::text, %s::text, %s::text::interval)::text"
+_BEGIN = "cachematic.begin_scope(%s, %s, %s)"
 _STARTED = "extract(epoch FROM now())::text"  # Tells one transaction from the next.
 _ENDED = "the transaction in which its scope began ended inside it"
 # The tests ride on the expression that opens the scope. Anywhere else they would count as reads of the server's state.
@@ -30,7 +32,7 @@ _BEGIN_OUTERMOST = f"""SELECT ARRAY[CASE
   WHEN %s AND ({_WROTE} OR {_OLD_SNAPSHOT}) THEN 'transaction'
   WHEN NOT %s AND (pg_backend_pid() <> %s::bigint OR current_setting('cachematic.require_transaction')::bool)
     THEN 'pooler'
-  ELSE {_BEGIN} END, {_STARTED}, current_setting('cachematic.namespace'),
+  ELSE {_BEGIN}::text END, {_STARTED}, current_setting('cachematic.namespace'),
   extract(epoch FROM current_setting('cachematic.max_staleness')::interval)::text]"""
 _DEPEND = "(SELECT count(cachematic.depend_on(inner_key)) FROM unnest(%s::text[]) AS inner_key) < 0"
 # With no scope open abort_scope() is an error, which would fail the caller's transaction.
@@ -51,6 +53,9 @@ class Server:
     def __init__(self, max_staleness: float) -> None:
         self.max_staleness = max_staleness
         self.pooled = False
+        # psycopg2 has every statement planned anew, and the tests cost more than a point read. So where their answers
+        # depend only on the address, they are trusted until this time.
+        self.checked_until: dict[Hashable, float] = {}
 
 
 def current() -> "Scope | None":
@@ -135,20 +140,28 @@ class Scope:
         link.prepare = False if server.pooled else None
         try:
             if self.outer:
-                self.outer.check_transaction()
-                self.outer._inner = self
-                (_, self._transaction), = await link.row(f"SELECT ARRAY[{_BEGIN}, {_STARTED}]", arguments, apart=True)
-                self._in_transaction = self.outer._in_transaction or link.status() in (IN_TRANSACTION, FAILED)
+                await self._open_inner(self.outer, arguments)
             else:
                 await self._open_outermost(server, arguments)
         except (OwnWrites, Uncacheable):
             await io.finish(self._leave_own_transaction())
             raise
         except BaseException as error:
+            server.checked_until.clear()
             # An error from the server has rolled the statement back, and any scope that it opened with it.
             await io.finish(self._abort(on_server=not getattr(getattr(error, "diag", None), "sqlstate", None)))
             raise
         self._token = _innermost.set(self)
+
+    async def _open_inner(self, outer: "Scope", arguments: tuple[Any, ...]) -> None:
+        link = self.link
+        outer.check_transaction()
+        outer._inner = self
+        if link.status() == IDLE and not outer._in_transaction:
+            await link.row(f"SELECT {_BEGIN}", arguments, apart=True)
+        else:
+            (_, self._transaction), = await link.row(f"SELECT ARRAY[{_BEGIN}::text, {_STARTED}]", arguments, apart=True)
+        self._in_transaction = outer._in_transaction or link.status() in (IN_TRANSACTION, FAILED)
 
     async def _open_outermost(self, server: Server, arguments: tuple[Any, ...]) -> None:
         link = self.link
@@ -157,10 +170,14 @@ class Scope:
         inside = callers or server.pooled or not (autocommit or link.can_leave_transaction())
         if own:
             self._end_own_transaction = link.own_transaction()
+        self._in_transaction, address = inside, link.address()
+        if inside == own and time.monotonic() < server.checked_until.get(address, 0):
+            await link.row(f"{'BEGIN; ' * own}SELECT {_BEGIN}", arguments, apart=not own, several=own)
+            return
         (obstacle, self._transaction, namespace, max_staleness), = await link.row(
             "BEGIN; " * own + _BEGIN_OUTERMOST,
             (self.namespace, callers, inside, link.raw.info.backend_pid, *arguments), apart=not inside, several=own)
-        server.max_staleness, self._in_transaction = float(max_staleness), inside
+        server.max_staleness = float(max_staleness)
         if obstacle == "namespace":
             raise Uncacheable(f"its database has the namespace {namespace!r}, but the cache has {self.namespace!r}")
         if obstacle == "transaction":
@@ -168,6 +185,8 @@ class Scope:
         if obstacle == "pooler":
             server.pooled, link.prepare = True, False
             await self._open_outermost(server, arguments)
+        elif inside == own:
+            server.checked_until[address] = time.monotonic() + _CHECK_INTERVAL
 
     async def close(self, io: Runtime, failed: bool) -> str | None:
         """Why the value must not be cached, or None if it may be."""
@@ -202,14 +221,15 @@ class Scope:
         if self.inner_hits:
             steps.append((f"WHEN {_DEPEND} THEN NULL", list(self.inner_hits)))
         sql = (f"SELECT CASE {' '.join(step for step, _ in steps)} WHEN cachematic.end_scope() THEN NULL "
-               "ELSE coalesce(cachematic.last_refusal(), 'refused') END")
+               "ELSE cachematic.last_refusal() END" if steps
+               else "SELECT cachematic.end_scope(), cachematic.last_refusal()")
         commit = self._end_own_transaction is not None and not self.link.must_roll_back()
         if commit:
             # psycopg2 gives only the last statement's rows. The pooler keeps the backend until all three have run.
             sql += "; COMMIT; SELECT cachematic.last_refusal()"
         self.closed = True
         try:
-            refusal, = await self.link.row(sql, [value for _, value in steps], apart=True, several=commit)
+            *_, refusal = await self.link.row(sql, [value for _, value in steps], apart=True, several=commit)
         except BaseException:
             self.closed = False
             raise

@@ -20,14 +20,23 @@ FAILURES = (RedisError, OSError)
 _MAX_IDLE = 64
 
 
+def _packed(commands: Sequence[Command]) -> list[bytes]:
+    """redis-py's own takes a third of the client's time for a round trip."""
+    parts = []
+    for command in commands:
+        parts.append(b"*%d\r\n" % len(command))
+        for word in command:
+            data = word if isinstance(word, bytes) else str(word).encode()
+            parts.append(b"$%d\r\n%b\r\n" % (len(data), data))
+    return [b"".join(parts)]
+
+
 class BlockingWire:
     def __init__(self, connection: Any) -> None:
         self.connection = connection
 
     async def send(self, commands: Sequence[Command]) -> None:
-        connection = self.connection
-        connection.send_packed_command(
-            connection.pack_command(*commands[0]) if len(commands) == 1 else connection.pack_commands(commands))
+        self.connection.send_packed_command(_packed(commands))
 
     async def receive(self) -> Any:
         """An error reply is returned, not raised: the connection is still in step."""
@@ -49,7 +58,7 @@ class AsyncWire:
 
     async def send(self, commands: Sequence[Command]) -> None:
         async with asyncio.timeout(self._timeout):
-            await self.connection.send_packed_command(self.connection.pack_commands(commands))
+            await self.connection.send_packed_command(_packed(commands))
 
     async def receive(self) -> Any:
         try:
