@@ -33,7 +33,7 @@ def run(report: Report) -> None:
 
             def one_round(rows: int) -> dict[str, float]:
                 sides = {side: lambda side=side: burst(side, rows) for side in SIDES}
-                return {side: statistics.median(times) for side, times in interleave(sides, report.size(30)).items()}
+                return {side: statistics.median(times) for side, times in interleave(sides, report.size(20)).items()}
 
             for rows, label in ((1, "one row"), (20, "20 rows")):
                 one_round(rows)

@@ -18,6 +18,48 @@ export function within<T>(ms: number, work: Promise<T>): Promise<T> {
   });
 }
 
+const TICKS = 4;
+
+export interface Wait {
+  ticks: number;
+  readonly expire: (error: Error) => void;
+}
+
+/** Many waits of one length on one timer. A timer for each would be a good part of the cost of a hit. */
+export class Timeouts {
+  private readonly waits = new Set<Wait>();
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(private readonly ms: number) {}
+
+  start(expire: (error: Error) => void): Wait {
+    const wait = { ticks: 0, expire };
+    this.waits.add(wait);
+    this.timer ??= detached(() => setInterval(() => this.tick(), this.ms / TICKS));
+    return wait;
+  }
+
+  /** False if the wait has already expired. */
+  finish(wait: Wait): boolean {
+    return this.waits.delete(wait);
+  }
+
+  /** Lets the process end. The timer stops by itself once nothing waits. */
+  unref(): void {
+    this.timer?.unref();
+  }
+
+  /** Counting ticks, not time, keeps a pause of this process from passing for silence of its peer. */
+  private tick(): void {
+    for (const wait of this.waits) {
+      if (++wait.ticks > TICKS && this.finish(wait)) wait.expire(new Error(`no answer in ${this.ms} ms`));
+    }
+    if (this.waits.size > 0) return;
+    clearInterval(this.timer);
+    this.timer = undefined;
+  }
+}
+
 export function ignore(): undefined {
   return undefined;
 }

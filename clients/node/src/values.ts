@@ -32,10 +32,17 @@ export function encode(value: unknown, maxBytes: number): Buffer | string {
   }
 }
 
+function textOf(stored: Buffer, start: number): string {
+  const text = stored.toString('utf8', start);
+  // Damaged bytes decode to this character, so text without it needs no check.
+  if (text.includes('\ufffd') && !isUtf8(stored)) throw new SyntaxError('not UTF-8');
+  return text;
+}
+
 export function decode(stored: Buffer): unknown {
-  if (stored.length <= JSON_FORM.length || stored.readUInt32BE() !== JSON_FORM_WORD || !isUtf8(stored)) return NO_VALUE;
+  if (stored.length <= JSON_FORM.length || stored.readUInt32BE() !== JSON_FORM_WORD) return NO_VALUE;
   try {
-    return parse(stored.toString('utf8', JSON_FORM.length));
+    return parse(textOf(stored, JSON_FORM.length));
   } catch {
     return NO_VALUE;
   }
@@ -43,9 +50,9 @@ export function decode(stored: Buffer): unknown {
 
 /** A maintained value is a bare JSON array, written by the server. */
 export function decodeMaintained(stored: Buffer): unknown {
-  if (stored[0] !== OPEN_BRACKET || !isUtf8(stored)) return NO_VALUE;
+  if (stored[0] !== OPEN_BRACKET) return NO_VALUE;
   try {
-    return JSON.parse(stored.toString());
+    return JSON.parse(textOf(stored, 0));
   } catch {
     return NO_VALUE;
   }

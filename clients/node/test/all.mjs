@@ -2,6 +2,7 @@
 import './values.test.mjs';
 import './caching.test.mjs';
 import './nesting.test.mjs';
+import './programs.test.mjs';
 import './writes.test.mjs';
 import './flight.test.mjs';
 import './local.test.mjs';

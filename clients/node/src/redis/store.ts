@@ -5,7 +5,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Cluster, type Redis } from 'ioredis';
 import { detached } from '../context';
-import { ignore, within } from '../timers';
+import { ignore, Timeouts, within } from '../timers';
 import { messageOf, type Warnings } from '../warnings';
 import type { Connector } from './connector';
 import { Heartbeats, slotOf } from './slots';
@@ -41,6 +41,7 @@ export function isReply(error: unknown): error is Error {
 export class Store {
   private readonly redis: Redis | Cluster;
   private readonly failedShards = new Set<string>();
+  private readonly timeouts: Timeouts;
   private heartbeats: Heartbeats | undefined;
   private connectionError: unknown;
   private troubledAt: number | undefined;
@@ -52,6 +53,7 @@ export class Store {
     private readonly warnings: Warnings,
     private readonly onNoHeartbeat: () => void,
   ) {
+    this.timeouts = new Timeouts(timeoutMs);
     this.redis = detached(() => connector.commands());
     this.redis.on(
       'error',
@@ -101,6 +103,7 @@ export class Store {
 
   close(): void {
     this.closed = true;
+    this.timeouts.unref();
     this.redis.disconnect();
   }
 
@@ -112,16 +115,24 @@ export class Store {
     return !this.closed && (this.failedShards.size === 0 || !this.failedShards.has(this.shardOf(name)));
   }
 
-  private async read(heartbeat: string, names: string[]): Promise<Found[]> {
-    if (!this.usable(heartbeat)) return [];
-    let found;
-    try {
-      found = await within(this.timeoutMs, this.redis.mgetBuffer([heartbeat, ...names]));
-    } catch (error) {
-      // TRYAGAIN comes from a slot that is being moved, which is no failure of its shard.
-      if (!messageOf(error).includes('TRYAGAIN')) this.failed(heartbeat, error);
-      return [];
-    }
+  private read(heartbeat: string, names: string[]): Promise<Found[]> {
+    if (!this.usable(heartbeat)) return Promise.resolve([]);
+    return new Promise((resolve) => {
+      const fail = (error: unknown): void => {
+        // TRYAGAIN comes from a slot that is being moved, which is no failure of its shard.
+        if (!messageOf(error).includes('TRYAGAIN')) this.failed(heartbeat, error);
+        resolve([]);
+      };
+      const wait = this.timeouts.start(fail);
+      this.redis.mgetBuffer([heartbeat, ...names]).then(
+        (found) => this.timeouts.finish(wait) && resolve(this.vouchedFor(found)),
+        (error) => this.timeouts.finish(wait) && fail(error),
+      );
+    });
+  }
+
+  /** Takes the heartbeat off the front of an answer. */
+  private vouchedFor(found: Found[]): Found[] {
     if (found.shift() === null) {
       this.trouble('there is no heartbeat in Redis; see cachematic.status, and check that both use the same Redis');
       this.onNoHeartbeat();
