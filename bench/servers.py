@@ -45,24 +45,28 @@ def set_identity(database: Database, identity: str) -> None:
         database.sql(f"ALTER TABLE {table} REPLICA IDENTITY {identity}")
 
 
-def in_scopes(read: str, numbers: Iterable[int], name: str = "entry") -> str:
+def in_scopes(read: str, numbers: Iterable[int]) -> str:
     """A statement that makes an entry for each number `i`, with a 16-byte key, from `SELECT <read>`."""
     return f"""
         DO $$ DECLARE i int; BEGIN
           FOREACH i IN ARRAY '{{{",".join(map(str, numbers))}}}'::int[] LOOP
-            PERFORM cachematic.begin_scope('{name}:' || lpad(i::text, {15 - len(name)}, '0'));
-            PERFORM {read};
-            IF NOT cachematic.end_scope() THEN RAISE 'refused: %', cachematic.last_refusal(); END IF;
+            FOR attempt IN 1 .. 3 LOOP  -- On a busy machine, the invalidator can be late with its answer.
+              PERFORM cachematic.begin_scope('entry:' || lpad(i::text, 10, '0'));
+              PERFORM {read};
+              EXIT WHEN cachematic.end_scope();
+              IF attempt = 3 THEN RAISE 'refused: %', cachematic.last_refusal(); END IF;
+            END LOOP;
           END LOOP;
         END $$"""
 
 
-def fill(database: Database, read: str, numbers: Sequence[int], name: str = "entry") -> None:
+def fill(database: Database, read: str, numbers: Sequence[int]) -> None:
     """Runs `in_scopes` on several connections, so that the invalidator has a batch to admit each time it wakes."""
     connections = 8 if len(numbers) > 5000 else 1
     database.sync()
     with ThreadPoolExecutor(connections) as pool:
-        list(pool.map(database.sql, [in_scopes(read, numbers[i::connections], name) for i in range(connections)]))
+        list(pool.map(database.sql, [in_scopes(read, numbers[i::connections]) for i in range(connections)]))
+    database.sync()
 
 
 def flush(database: Database) -> None:

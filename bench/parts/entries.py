@@ -3,16 +3,17 @@
 The invalidator's CPU time for each inserted row, decoding included, in transactions of 10 rows. The rows fall at random
 between the entries' values and match none, so the entries stay. Each size has a database of its own, and `max_memory`
 is raised to hold the largest. The linear scan is a predicate that no index serves. A Bloom entry is a hash join on
-2,000 keys; a false positive there drops the entry, which is made again before the next round.
+2,000 keys; a false positive there drops the entry, and another takes its place before the next round.
 """
 
+import itertools
 from functools import partial
 from typing import NamedTuple
 
 from harness import Database
 
 from .. import Report, at_most, interleave, measure, percentile, ratios
-from ..servers import expect_entries, fill, flush, invalidator_pid, set_identity, with_cachematic
+from ..servers import expect_entries, fill, flush, invalidator_pid, with_cachematic
 
 
 class Kind(NamedTuple):
@@ -23,6 +24,10 @@ class Kind(NamedTuple):
     value: str
     sizes: tuple[int, ...] = (1000, 10_000, 100_000)
     changes: int = 5000
+
+    @property
+    def read(self) -> str:
+        return f"count(*) FROM items WHERE {self.where}"
 
 
 MILLION = (1000, 10_000, 100_000, 1_000_000)
@@ -37,9 +42,9 @@ KINDS = {
     "array @>": Kind("int[]", "v @> ARRAY[2 * i]", "ARRAY[2 * n + 1, 2 * n + 3]"),
     "jsonb @>": Kind("jsonb", "v @> jsonb_set('{}', '{tag}', (2 * i)::text::jsonb)",
                      "jsonb_build_object('tag', 2 * n + 1, 'kind', 'post')"),
-    "Bloom": Kind("int", "v IN (SELECT 2 * g FROM generate_series(2000 * i, 2000 * i + 1999) g)", "2 * n + 1",
-                  (10, 100, 1000), 2000),
-    "linear scan": Kind("int", "v # (2 * i) = 0", "2 * n + 1", (10, 100, 1000, 10_000), 50),
+    "Bloom": Kind("int", "v IN (SELECT 2 * g FROM generate_series(2000 * i, 2000 * i + 1999) g)",
+                  "2 * (random() * 1e8)::int + 1", (10, 100, 1000), 2000),
+    "linear scan": Kind("int", "v # (2 * i) = 0", "2 * n + 1", (10, 100, 1000, 10_000), 300),
 }
 TARGETS = {"equality": at_most(1.5), "range": at_most(2)}
 INSERTS = """
@@ -47,6 +52,7 @@ INSERTS = """
       INSERT INTO items (v) SELECT {value} FROM (SELECT (random() * {size})::int n FROM generate_series(1, 10)) s;
       COMMIT;
     END LOOP; END $$"""
+_replacements = itertools.count(max(KINDS["Bloom"].sizes))
 
 
 def cost(database: Database, kind: Kind, size: int) -> float:
@@ -58,21 +64,20 @@ def cost(database: Database, kind: Kind, size: int) -> float:
         connection.execute("SELECT cachematic.sync('1min')")
 
     with connection:
-        if kind is KINDS["Bloom"] and database.status()["entries"] < size:
-            prepare(database, kind, size)
+        if kind is KINDS["Bloom"]:
+            fill(database, kind.read, list(itertools.islice(_replacements, size - database.status()["entries"])))
         # Each invalidator reads the WAL of the other databases too.
         database.sync()
         expect_entries(database, size)
         return 1e6 * measure(write, [invalidator_pid(database)], kind.changes).cpu
 
 
-def prepare(database: Database, kind: Kind, size: int, identity: str = "default") -> None:
+def prepare(database: Database, kind: Kind, size: int) -> None:
     flush(database)
     database.sql(f"DROP TABLE IF EXISTS items; CREATE TABLE items (id serial PRIMARY KEY, v {kind.type}, w int)")
     if kind is KINDS["Bloom"]:
         database.sql("INSERT INTO items (v) SELECT -g FROM generate_series(1, 3000) g; ANALYZE items")
-    set_identity(database, identity)
-    fill(database, f"count(*) FROM items WHERE {kind.where}", range(size))
+    fill(database, kind.read, range(size))
 
 
 def run(report: Report) -> None:
