@@ -6,6 +6,7 @@
 extern "C" {
 #include <access/transam.h>
 #include <optimizer/planner.h>
+#include <tcop/tcopprot.h>
 #include <utils/inval.h>
 #include <utils/plancache.h>
 #include <utils/syscache.h>
@@ -143,7 +144,10 @@ void expire_marked_plans() {
 }
 
 void note_function_run(Oid function) {
-  if (!active || (function < FirstUnpinnedObjectId && !in_arguments)) return;
+  if (!active) return;
+  // Drivers read large objects by the protocol's function call, which has no statement.
+  const bool bare_call = debug_query_string == nullptr && MyBackendType == B_BACKEND;
+  if (function < FirstUnpinnedObjectId && !in_arguments && !bare_call) return;
   const pg::Function described = pg::describe_function(function);
   if (described.immutable && !described.compiled) interpreted_runs++;
   // This sees what no query shows: an aggregate's support functions, a domain's checks, the arguments of EXECUTE.

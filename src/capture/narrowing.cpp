@@ -6,7 +6,9 @@ extern "C" {
 #include <access/stratnum.h>
 #include <access/table.h>
 #include <catalog/pg_am.h>
+#include <catalog/pg_type.h>
 #include <parser/parsetree.h>
+#include <utils/fmgroids.h>
 #include <utils/lsyscache.h>
 #include <utils/rel.h>
 }
@@ -96,6 +98,12 @@ Plan* passes_to(Plan* plan, const Filter& filter, Node* input) {
                  ? plan->lefttree
                  : nullptr;
     }
+    case T_Group: {
+      const Group* group = as<Group>(plan);
+      return respects_groups(filter, input, group->numCols, group->grpColIdx, group->grpOperators, group->grpCollations)
+                 ? plan->lefttree
+                 : nullptr;
+    }
     case T_Unique: {
       const Unique* unique = as<Unique>(plan);
       return respects_groups(filter, input, unique->numCols, unique->uniqColIdx, unique->uniqOperators,
@@ -140,6 +148,16 @@ Plan* where_keys_are_complete(Plan* side) {
   return side;
 }
 
+// A side that produces keys from below its sort must be watched in full: past the sort's last row, a new row on each
+// side could match the other's, and neither would be seen.
+void watch_in_full(Outline& outline, const Plan* side, const Plan* producer) {
+  for (; side != producer; side = side->lefttree) {
+    for (SortOutline& sort : outline.sorts) {
+      if (sort.node == side->plan_node_id) sort.targets.clear();
+    }
+  }
+}
+
 void add_join_key(Outline& outline, JoinOutline& narrowing, Join* join, OpExpr* clause, bool first_hashed) {
   if (!IsA(clause, OpExpr) || list_length(clause->args) != 2) return;
   const int outer = only_vars_of(pg::nth<Node>(clause->args, 0), OUTER_VAR) ? 0 : 1;
@@ -175,6 +193,15 @@ void add_join_key(Outline& outline, JoinOutline& narrowing, Join* join, OpExpr* 
   }
 }
 
+// A key that is never null, for where a null matches a null.
+Node* hash_or_zero(Node* expression, Hasher hasher) {
+  CoalesceExpr* key = makeNode(CoalesceExpr);
+  key->coalescetype = INT4OID;
+  key->args = pg::list_of({pg::make_hash_call(hasher.function, expression, hasher.collation),
+                           makeConst(INT4OID, -1, InvalidOid, sizeof(int32), Int32GetDatum(0), false, true)});
+  return as<Node>(key);
+}
+
 SortGroupClause* make_order(Oid order, bool nulls_first) {
   SortGroupClause* clause = makeNode(SortGroupClause);
   clause->sortop = order;
@@ -208,14 +235,35 @@ void outline_join(Outline& outline, Join* join, bool reruns) {
   }
   if (narrowing.sides[0].keys.empty() && narrowing.sides[1].keys.empty()) return;
   outline.joins.push(narrowing);
+  if (!narrowing.sides[0].keys.empty()) watch_in_full(outline, join->plan.lefttree, outer);
+}
 
-  // A side that produces keys from below its sort must be watched in full: past the sort's last row, a new row on each
-  // side could match the other's, and neither would be seen.
-  for (std::size_t i = 0; !loop && !narrowing.sides[0].keys.empty() && i < outline.sorts.size(); i++) {
-    for (Plan* skipped = join->plan.lefttree; skipped != outer; skipped = skipped->lefttree) {
-      if (outline.sorts[i].node == skipped->plan_node_id) outline.sorts[i].targets.clear();
+// INTERSECT and EXCEPT discard the rows of their second input that equal none of the first, as a join does.
+void outline_set_operation(Outline& outline, SetOp* operation) {
+  Plan* input = where_keys_are_complete(operation->plan.lefttree);
+  if (!IsA(input, Append) || list_length(as<Append>(input)->appendplans) != 2) return;
+  Plan* first = pg::nth<Plan>(as<Append>(input)->appendplans, 0);
+  Plan* second = pg::nth<Plan>(as<Append>(input)->appendplans, 1);
+  JoinOutline narrowing{
+      operation->plan.plan_node_id, false, {{{second->plan_node_id, false, {}}, {first->plan_node_id, false, {}}}}};
+  pg::Array<JoinKey>& keys = narrowing.sides[1].keys;
+  constexpr Hasher kOfHashes{F_HASHINT4, InvalidOid};
+
+  for (int i = 0; i < operation->numCols && keys.size() < kMaxJoinKeys; i++) {
+    Node* column =
+        as<Node>(makeVarFromTargetEntry(OUTER_VAR, get_tle_by_resno(first->targetlist, operation->dupColIdx[i])));
+    const Filter filter{column, operation->dupOperators[i], operation->dupCollations[i]};
+    const auto hashers = hashers_of(filter.equality, exprType(column), exprType(column), filter.collation);
+    pg::Array<Landing> landings;
+    if (hashers) follow(outline, second, filter, landings);
+    if (landings.empty()) continue;
+    JoinKey& key = keys.push({hash_or_zero(column, (*hashers)[0]), kOfHashes, {}});
+    for (const Landing& landing : landings) {
+      Node* tested = hash_or_zero(landing.expression, (*hashers)[1]);
+      key.targets.push({landing.scan, outline.scans[landing.scan]->add_key_test(tested, kOfHashes), 0});
     }
   }
+  if (!keys.empty()) outline.joins.push(narrowing);
 }
 
 void outline_sort(Outline& outline, Sort* sort, bool reruns) {

@@ -24,6 +24,12 @@ bool scans_table(const Plan* plan) {
          IsA(plan, BitmapHeapScan) || IsA(plan, TidScan) || IsA(plan, TidRangeScan);
 }
 
+// They read no rows, but have node numbers.
+List* bitmap_inputs(const Plan* plan) {
+  if (IsA(plan, BitmapOr)) return as<BitmapOr>(plan)->bitmapplans;
+  return IsA(plan, BitmapAnd) ? as<BitmapAnd>(plan)->bitmapplans : NIL;
+}
+
 Place place_of_child(Plan* plan, const Plan* child, Place place) {
   const bool inner = child == plan->righttree;
   if (IsA(plan, Limit)) place.limited = true;
@@ -50,8 +56,10 @@ class Outliner {
     }
     // Children first: a narrowing needs the scans below it.
     pg::each_child(plan, [&](Plan* child) { visit(child, place_of_child(plan, child, place)); });
+    for (Plan* input : pg::Each<Plan>(bitmap_inputs(plan))) visit(input, place);
     if (scans_table(plan)) add_scan(as<Scan>(plan), place);
     if (is_join(plan)) outline_join(outline_, as<Join>(plan), place.reruns);
+    if (IsA(plan, SetOp) && !place.reruns) outline_set_operation(outline_, as<SetOp>(plan));
     if (place.limited && (IsA(plan, Sort) || IsA(plan, IncrementalSort)))
       outline_sort(outline_, as<Sort>(plan), place.reruns);
   }

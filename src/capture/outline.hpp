@@ -128,6 +128,7 @@ List* all_columns(Relation table);
 
 // narrowing.cpp
 void outline_join(Outline& outline, Join* join, bool reruns);
+void outline_set_operation(Outline& outline, SetOp* operation);
 void outline_sort(Outline& outline, Sort* sort, bool reruns);
 void outline_index_order(ScanOutline& outline, Scan* scan);
 

@@ -14,6 +14,7 @@ extern "C" {
 #include <utils/fmgroids.h>
 #include <utils/lsyscache.h>
 #include <utils/rel.h>
+#include <utils/typcache.h>
 }
 
 namespace cachematic::capture {
@@ -296,6 +297,11 @@ std::optional<std::array<Hasher, 2>> hashers_of(Oid equality, Oid left_type, Oid
       !get_op_hash_functions(equality, &left, &right) || !pg::evaluable_function(left) ||
       !pg::evaluable_function(right) || !plain_type(left_type) || !plain_type(right_type) ||
       (!OidIsValid(collation) && type_is_collatable(left_type))) {
+    return std::nullopt;
+  }
+  // The equality of ranges claims to be hashable whatever they are ranges of.
+  if ((left == F_HASH_RANGE || left == F_HASH_MULTIRANGE) &&
+      !OidIsValid(lookup_type_cache(getBaseType(left_type), TYPECACHE_HASH_PROC)->hash_proc)) {
     return std::nullopt;
   }
   return std::array{Hasher{left, collation}, Hasher{right, collation}};

@@ -36,6 +36,8 @@ ScanLog* ScanLog::open(Workspace& work, const ScanOutline& outline, ScanState* n
   log->fixed_ = pg::make<Value>(outline.arguments.size());
   log->runs_ = pg::Array<Run>(CurrentMemoryContext);
   log->rows_.open(outline, node);
+  // Older minor versions give rows of nulls when no column is wanted, and those have no identity.
+  if (log->rows_.active() && IsA(node, BitmapHeapScanState)) pg::as<BitmapHeapScanState>(node)->can_skip_fetch = false;
   if (outline.loops) {
     log->loop_keys_ = pg::make<KeyLog>(outline.stand_ins.size());
     log->loop_keys_lost_ = pg::make<bool>(outline.stand_ins.size());
@@ -132,7 +134,8 @@ bool ScanLog::after_row(TupleTableSlot* row) {
   in_call_ = false;
   if (!rows_.active() || rows_complete_) return false;
   if (!TupIsNull(row)) return rows_.add(*work_);
-  rows_complete_ = !outline_->loops && work_->forward_only;
+  // By the plan's parameters, not the template's: a condition that was left out can tell runs apart too.
+  rows_complete_ = node_->ps.plan->extParam == nullptr && work_->forward_only;
   return !rows_complete_;
 }
 

@@ -44,7 +44,7 @@ class ScanLog {
   pg::Array<Run> runs_;
   std::size_t run_count_;  // runs_ has them all only while the two agree
   RowLog rows_;
-  bool rows_complete_;  // it has no loop values and once ran to its end, so later runs give nothing new
+  bool rows_complete_;  // it has no parameters and once ran to its end, so later runs give nothing new
   bool running_, in_call_;
 };
 

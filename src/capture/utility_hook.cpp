@@ -11,6 +11,9 @@ extern "C" {
 #include <access/xact.h>
 #include <catalog/namespace.h>
 #include <commands/defrem.h>
+#include <optimizer/optimizer.h>
+#include <parser/parse_collate.h>
+#include <parser/parse_expr.h>
 #include <tcop/utility.h>
 #include <utils/portal.h>
 #include <utils/snapmgr.h>
@@ -29,10 +32,33 @@ bool is_transaction(Node* statement, TransactionStmtKind kind) {
   return IsA(statement, TransactionStmt) && as<TransactionStmt>(statement)->kind == kind;
 }
 
-bool reads_the_clock(Node* raw, void* context) {
-  if (raw == nullptr) return false;
-  if (IsA(raw, SQLValueFunction)) return as<SQLValueFunction>(raw)->op <= SVFOP_LOCALTIMESTAMP_N;
-  return raw_expression_tree_walker(raw, pg::untyped(reads_the_clock), context);
+// The arguments of CALL and EXECUTE are evaluated outside any plan, and with their SQL functions inlined.
+void rely_on_arguments(Scope& scope, List* arguments) {
+  Mentions mentions{};
+  mentions.add(as<Node>(arguments));
+  if (mentions.trivial()) return;
+  // If this fails, the statement is about to, with its own error.
+  attempt([&] { mentions.add(as<Node>(expression_planner(as<Expr>(arguments)))); });
+  Reliance reliance = Reliance::of(mentions);
+  // A function that was inlined into another left no trace.
+  if (reliance.runs_users_code) reliance.tokens.push(protocol::kAnyNewFunction);
+  reliance.apply(scope);
+}
+
+void check_execute(Scope& scope, const ExecuteStmt* statement, const char* text) {
+  List* arguments = NIL;
+  for (Node* raw : pg::Each<Node>(statement->params)) {
+    if (IsA(raw, A_Const)) continue;
+    attempt([&] {
+      ParseState* state = make_parsestate(nullptr);
+      state->p_sourcetext = text;
+      Node* argument = transformExpr(state, as<Node>(copyObjectImpl(raw)), EXPR_KIND_EXECUTE_PARAMETER);
+      assign_expr_collations(state, argument);
+      arguments = lappend(arguments, argument);
+    });
+  }
+  rely_on_arguments(scope, arguments);
+  evaluating_arguments(true);
 }
 
 // A held cursor gives its rows from a store, with no executor.
@@ -54,7 +80,7 @@ void check_language(Scope& scope, const DoStmt* block) {
   }
 }
 
-void before_in_scope(Scope& scope, Node* statement) {
+void before_in_scope(Scope& scope, Node* statement, const char* text) {
   if (effect_of(statement) != Effect::kNone) {
     scope.refuse(Refusal::kWrote,
                  psprintf("the scope ran %s; do that outside the scope", CreateCommandName(statement)));
@@ -65,13 +91,15 @@ void before_in_scope(Scope& scope, Node* statement) {
   } else if (IsA(statement, DoStmt)) {
     check_language(scope, as<DoStmt>(statement));
   } else if (IsA(statement, ExecuteStmt)) {
-    evaluating_arguments(true);
-    if (reads_the_clock(as<Node>(as<ExecuteStmt>(statement)->params), nullptr))
-      scope.need_ttl("read the clock, in an argument of EXECUTE");
+    check_execute(scope, as<ExecuteStmt>(statement), text);
+  } else if (IsA(statement, VariableSetStmt)) {
+    // An open cursor's conditions may mean something else from its next row on.
+    scope.ran_volatile |= scope.cursors != NIL;
   } else if (IsA(statement, CallStmt)) {
     Mentions mentions{};
     mentions.add(as<Node>(as<CallStmt>(statement)->funcexpr));
     Reliance::of(mentions).apply(scope);
+    rely_on_arguments(scope, as<CallStmt>(statement)->funcexpr->args);
   }
 }
 
@@ -102,7 +130,7 @@ void process(PlannedStmt* plan, const char* text, bool read_only_tree, ProcessUt
   if (unlikely(current_scope != nullptr)) {
     if (is_transaction(statement, TRANS_STMT_ROLLBACK) || is_transaction(statement, TRANS_STMT_ROLLBACK_TO))
       expect_rollback();
-    if (Scope* scope = recording_scope()) before_in_scope(*scope, statement);
+    if (Scope* scope = recording_scope()) before_in_scope(*scope, statement, text);
   }
 
   const Effect effect = effect_of(statement);

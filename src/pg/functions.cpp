@@ -28,14 +28,17 @@ constexpr std::string_view kSafeStable =
     "pg_collation_for date date_* enum_* extract format generate_series in_range interval_pl_timestamptz json_* "
     "jsonb_* length make_timestamptz money numeric overlaps quote_literal quote_nullable row_to_json time timestamp "
     "timestamp_* timestamptz timestamptz_* timezone to_char to_date to_json to_jsonb to_number to_timestamp "
-    "*to_tsquery to_tsvector ts_headline ts_match_* ts_parse ts_token_type xml xml_is_well_formed";
-// A cast to timetz takes the zone's offset from today.
+    "*to_tsquery to_tsvector ts_headline ts_match_* ts_parse ts_token_type xml xml_is_well_formed regconfigin "
+    "regconfigout regdictionaryin regdictionaryout regclassout regtypeout";
+// A cast from time to timetz takes the zone's offset from today.
 constexpr std::string_view kClock =
     "now age timetz statement_timestamp transaction_timestamp clock_timestamp timeofday";
 constexpr std::string_view kUndecoded = "nextval currval lastval setval pg_sequence_last_value lo_* loread lowrite";
 // Marked immutable, but they read the catalogs or files, or depend on a setting.
 constexpr std::string_view kFalselyImmutable = "pg_partition_root satisfies_hash_partition";
-constexpr std::string_view kNotEvaluable = "quote_ident *xml* xpath* float4out float8out byteaout";
+constexpr std::string_view kNotEvaluable =
+    "quote_ident *xml* xpath* float4out float8out byteaout point_out line_out lseg_out box_out path_out poly_out "
+    "circle_out cube_out";
 // Contributed modules whose stable functions read settings and text search dictionaries only.
 constexpr std::string_view kSafeLibraries =
     "*/citext */hstore */pg_trgm */unaccent */ltree */_int */cube */earthdistance */btree_gist */tablefunc */isn";
@@ -66,6 +69,7 @@ Reach reach_of_builtin(Form_pg_proc row) {
   if (listed(kUndecoded, name)) return Reach::kUndecoded;
   if (row->provolatile == PROVOLATILE_IMMUTABLE)
     return listed(kFalselyImmutable, name) ? Reach::kServer : Reach::kWatched;
+  if (row->oid == F_TIMETZ_TIMESTAMPTZ) return Reach::kWatched;
   if (row->oid == F_TIMEZONE_TEXT_TIMETZ || listed(kClock, name)) return Reach::kClock;
   if (row->provolatile == PROVOLATILE_VOLATILE) return Reach::kVolatile;
   return listed(kSafeStable, name) ? Reach::kWatched : Reach::kServer;
