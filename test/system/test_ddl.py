@@ -64,7 +64,8 @@ TABLES = [
          setup=LIBRARY + "ALTER TABLE books ADD CONSTRAINT paid CHECK (price >= 0)",
          reader="SET constraint_exclusion = on", plan=["One-Time Filter: false"]),
     Case("a unique index that removed a join", "SELECT b.id FROM books b LEFT JOIN loans l ON l.days = b.id",
-         drop("DROP INDEX once; UPDATE loans SET days = 1"), setup=LIBRARY + "CREATE UNIQUE INDEX once ON loans (days)"),
+         drop("DROP INDEX once; UPDATE loans SET days = 1"),
+         setup=LIBRARY + "CREATE UNIQUE INDEX once ON loans (days)"),
     Case("where rows lie", "SELECT ctid FROM books WHERE id = 5", keep("DELETE FROM books WHERE id = 1"),
          drop("VACUUM FULL books")),
     Case("in a function", BOOK, drop("DO 'BEGIN ALTER TABLE books ADD shelf int; END'")),
@@ -122,7 +123,8 @@ DEFINITIONS = [
          setup=LIBRARY + "CREATE MATERIALIZED VIEW prices AS SELECT id, price FROM books;"
          " CREATE UNIQUE INDEX ON prices (id); SELECT cachematic.log_full_rows('prices')"),
     *(Case(f"a {volatility} {language} function inside another", "SELECT outer_f()",
-           drop(function("inner_f", 2, language, volatility)), drop(function("outer_f", "-inner_f()", language, volatility)),
+           drop(function("inner_f", 2, language, volatility)),
+           drop(function("outer_f", "-inner_f()", language, volatility)),
            setup=function("inner_f", 1, language, volatility) + function("outer_f", "inner_f()", language, volatility))
       for language in ("sql", "plpgsql") for volatility in ("STABLE", "IMMUTABLE")),
     Case("a function in an argument of execute", "EXECUTE echo(outer_f())", drop(function("inner_f", 2)),

@@ -1,4 +1,4 @@
-"""Joins, loops and limits: what each rule lets an entry survive, and the write that each of its conditions is there for.
+"""Joins, loops and limits: what each rule lets an entry survive, and the write that each condition is there for.
 
 scripts/mutate removes those conditions one at a time, and names the case that must then fail.
 """
@@ -99,12 +99,14 @@ JOIN_RULES = [
 LOOPS = [
     Case("a correlated subquery", "SELECT (SELECT sum(days) FROM loans WHERE book = b.id) FROM books b WHERE id < 3",
          keep("DELETE FROM loans WHERE book = 3"), drop("DELETE FROM loans WHERE id = 5")),
-    Case("a subquery that runs once", "SELECT title FROM books WHERE author = (SELECT id FROM authors WHERE born = 1902)",
+    Case("a subquery that runs once",
+         "SELECT title FROM books WHERE author = (SELECT id FROM authors WHERE born = 1902)",
          keep("DELETE FROM books WHERE id = 3"), drop("DELETE FROM books WHERE id = 9")),
     Case("a subquery that has not run by the first row",
          "SELECT title FROM books WHERE id = 0 OR author = (SELECT id FROM authors WHERE born = 1902)",
          drop("INSERT INTO books VALUES (99, 2)"), reader=NO_INDEXES),
-    Case("recursion", "WITH RECURSIVE up AS (SELECT 37 AS id UNION SELECT author FROM books JOIN up USING (id)) TABLE up",
+    Case("recursion",
+         "WITH RECURSIVE up AS (SELECT 37 AS id UNION SELECT author FROM books JOIN up USING (id)) TABLE up",
          keep("UPDATE books SET author = 1 WHERE id = 10"), drop("UPDATE books SET author = 1 WHERE id = 9")),
     Case("runs that a left-out condition tells apart",
          "SELECT (SELECT title FROM books WHERE same(price) = n) FROM generate_series(10, 30, 10) n",
@@ -156,8 +158,8 @@ LIMITS = [
          "SELECT a.id FROM authors a LEFT JOIN books b ON b.author = a.id ORDER BY price DESC, a.id LIMIT 1",
          drop("INSERT INTO books VALUES (99, 10, '', 1)"), reader=HASH),
     Case("a list on a later index column",
-         "SELECT count(*) FROM (SELECT author, price FROM books WHERE author < 3 AND price IN (0, 10, 40, 80) LIMIT 4) b"
-         " WHERE price = 80", falls("DELETE FROM books WHERE id = 8"), reader=INDEXES,
+         "SELECT author, price FROM books WHERE author < 3 AND price IN (0, 10, 40, 80) LIMIT 4",
+         falls("DELETE FROM books WHERE id = 8"), reader=INDEXES,
          setup=LIBRARY + "DROP INDEX books_author_idx; CREATE INDEX ON books (author, price)"),
     Case("a cursor that went back",
          "BEGIN; DECLARE c SCROLL CURSOR FOR SELECT title FROM books ORDER BY price LIMIT 9; FETCH 5 c;"

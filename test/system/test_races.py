@@ -51,7 +51,7 @@ def decoded_but_invisible(site, background, statement):
         writer.execute("SET synchronous_commit = on")
         commit = background(writer.execute, statement)
         try:
-            wait_for(lambda: site.writer.execute("SELECT 1 FROM pg_stat_activity WHERE wait_event = 'SyncRep'").fetchone())
+            wait_for(lambda: site.stack.value("SELECT 1 FROM pg_stat_activity WHERE wait_event = 'SyncRep'"))
             yield
         finally:
             writer.cancel()

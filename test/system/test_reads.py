@@ -49,7 +49,8 @@ TESTS = [
 ]
 
 
-@pytest.mark.parametrize("kind, test, outside, inside", [(*row[:3], row[3:]) for row in TESTS], ids=[t[1] for t in TESTS])
+@pytest.mark.parametrize("kind, test, outside, inside", [(*row[:3], row[3:]) for row in TESTS],
+                         ids=[row[1] for row in TESTS])
 def test_a_change_finds_its_read(site, kind, test, outside, inside):
     def literal(value):
         return psycopg.sql.Literal(value).as_string(site.writer)
@@ -99,7 +100,8 @@ SCANS = [
     Case("an index-only scan", "SELECT count(*) FROM books WHERE author = 1",
          keep("UPDATE books SET stock = 1"), keep("DELETE FROM books WHERE id = 8"),
          drop("DELETE FROM books WHERE id = 5"), reader=INDEXES, plan=["Index Only"]),
-    Case("a bitmap of many arms", f"SELECT title FROM books WHERE {' OR '.join(f'author = {n}' for n in range(8, 900))}",
+    Case("a bitmap of many arms",
+         f"SELECT title FROM books WHERE {' OR '.join(f'author = {n}' for n in range(8, 900))}",
          keep("DELETE FROM books WHERE id = 5"), drop("DELETE FROM books WHERE id = 35"),
          reader="SET enable_seqscan = off; SET enable_indexscan = off", plan=["BitmapOr"]),
     Case("a toasted value", "SELECT md5(body) FROM notes WHERE open AND body LIKE '%long%'",
@@ -159,7 +161,8 @@ WITHOUT_OLD_ROWS = [
          needless("DELETE FROM marks WHERE n = 2"), drop("UPDATE marks SET kind = 2"),
          keep("DELETE FROM marks WHERE n = 3"), setup=KEYLESS),
     Case("an identity that is an index", "SELECT kind FROM marks WHERE kind = 1", keep("DELETE FROM marks WHERE n = 2"),
-         drop("UPDATE marks SET n = 9, kind = 2 WHERE n = 1"), setup=KEYLESS + "; ALTER TABLE marks ALTER n SET NOT NULL;"
+         drop("UPDATE marks SET n = 9, kind = 2 WHERE n = 1"),
+         setup=KEYLESS + "; ALTER TABLE marks ALTER n SET NOT NULL;"
          " CREATE UNIQUE INDEX by_n ON marks (n); ALTER TABLE marks REPLICA IDENTITY USING INDEX by_n"),
 ]
 
@@ -231,7 +234,8 @@ ADMITTED = [
     ("BEGIN; UPDATE loans SET days = 0", "TABLE books"),
     ("BEGIN; SAVEPOINT s; DELETE FROM books; ROLLBACK TO s", "TABLE books"),
     ("BEGIN ISOLATION LEVEL SERIALIZABLE", "SAVEPOINT s; TABLE books; RELEASE s; SET LOCAL work_mem = '1MB'"),
-    ("", "SELECT to_char(date '2024-01-01', 'Mon'), format('%s', 1), concat(1, 2), current_user, to_jsonb(b) FROM books b"),
+    ("", "SELECT to_char(date '2024-01-01', 'Mon'), format('%s', 1), concat(1, 2), current_user"),
+    ("", "SELECT jsonb_agg(b), string_agg(title, ', ') FROM books b"),
     ("", "SELECT (timestamptz '2024-01-01' + interval '1 day')::timetz, date_trunc('day', timestamptz '2024-01-01')"),
     ("", "SELECT to_tsvector(name::regconfig, 'cats') FROM unnest('{english,simple}'::text[]) name"),
     ("", "SELECT tableoid::regclass::text, pg_typeof(id)::text FROM books"),
