@@ -78,10 +78,12 @@ class Session:
         self.counts["statements"] += 1
         plan = self._random.choice(["nestloop", "hashjoin", "seqscan", "material", "tidscan"])
         outside, inside = set(), set()
-        for _ in range(REPEATS):
+        for attempt in range(REPEATS):
             self.connection.execute(f"BEGIN ISOLATION LEVEL REPEATABLE READ; SET LOCAL enable_{plan} = off")
-            scoped = self._run(statement, in_scope=True)
-            plain = self._run(statement, in_scope=False)
+            # The order alternates, as the first run can change the second: by taking a transaction id, for one.
+            order = (False, True) if attempt % 2 else (True, False)
+            outcomes = {in_scope: self._run(statement, in_scope) for in_scope in order}
+            plain, scoped = outcomes[False], outcomes[True]
             self.connection.execute("COMMIT")
             if TIMED_OUT in (plain.sqlstate, scoped.sqlstate):
                 self.counts["timed out"] += 1
@@ -94,7 +96,7 @@ class Session:
                 return
             outside.add(plain)
             inside.add(scoped)
-            if scoped.sqlstate == plain.sqlstate and self._varies(statement):
+            if outside & inside or (scoped.sqlstate == plain.sqlstate and self._varies(statement)):
                 self.counts["vary by themselves"] += 1
                 return
         self.fail(f"{statement}\noutside a scope: {str(outside)[:500]}\ninside: {str(inside)[:500]}")
