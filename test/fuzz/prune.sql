@@ -7,3 +7,6 @@ WHERE typname IN ('anyrange', 'anymultirange', 'anycompatiblerange', 'anycompati
 DELETE FROM pg_operator WHERE oprleft IN (TABLE awkward) OR oprright IN (TABLE awkward);
 DELETE FROM pg_proc
 WHERE proargtypes::oid[] || prorettype && ARRAY(TABLE awkward) OR NOT has_function_privilege('smith', oid, 'EXECUTE');
+
+-- With these a statement can end its own session.
+DELETE FROM pg_proc WHERE proname IN ('pg_terminate_backend', 'pg_cancel_backend');
