@@ -27,8 +27,15 @@ export function runIn<T>(context: Context | undefined, work: () => T): T {
   return storage.run(context, work);
 }
 
+/** A query builder runs when its `then` is called, which must happen before the context is left. */
+function started<T>(result: T): T {
+  const lazy = result as Partial<PromiseLike<unknown>> | null | undefined;
+  if (typeof lazy?.then !== 'function' || lazy.constructor === Promise) return result;
+  return new Promise((resolve, reject) => void lazy.then?.(resolve, reject)) as T;
+}
+
 export function runWith<T>(change: Context, work: () => T): T {
-  return storage.run({ ...storage.getStore(), ...change }, work);
+  return storage.run({ ...storage.getStore(), ...change }, () => started(work()));
 }
 
 /** Runs the client's own work, which belongs to no scope and no request. */

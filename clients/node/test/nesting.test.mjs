@@ -133,6 +133,19 @@ for (const [name, route] of Object.entries(routes)) {
       assert.deepEqual([await stored('page'), await stored('alone')], [null, null]);
     });
 
+    it('watch a query builder that runs only when it is awaited', { timeout: 60_000 }, async (t) => {
+      const { cache, readTitle, stored } = await fixture(t, single);
+      const builder = (id) => ({ then: (resolve, reject) => readTitle(id).then(resolve, reject) });
+      const inner = () => cache.remember('inner', async () => (await readTitle(3), builder(1)));
+      assert.deepEqual(
+        [await cache.remember('outer', inner), await cache.remember('k', () => builder(1))],
+        ['one', 'one'],
+      );
+      assert.deepEqual([await stored('inner'), await stored('k')], ['cm1j"one"', 'cm1j"one"']);
+      await retitle(1);
+      assert.deepEqual([await stored('inner'), await stored('k')], [null, null]);
+    });
+
     it('stream through a cursor', async (t) => {
       const { cache, pool, stored } = await fixture(t, single);
       const first = async () => {

@@ -18,7 +18,16 @@ describe('the package', () => {
     };
     await writeFile(join(cwd, 'package.json'), '{}');
     const archive = await run('npm', 'pack', '--ignore-scripts', '--silent', here('..'));
-    await run('npm', 'install', '--prefer-offline', '--no-audit', '--ignore-scripts', archive, '@types/node@18');
+    await run(
+      'npm',
+      'install',
+      '--prefer-offline',
+      '--no-audit',
+      '--ignore-scripts',
+      archive,
+      'ioredis@5',
+      '@types/node@18',
+    );
     await copyFile(here('consumer.mts'), join(cwd, 'consumer.mts'));
     const flags = ['--strict', '--skipLibCheck', '--target', 'es2022', '--module', 'node16', '--lib', 'es2022'];
     await run(process.execPath, here('../node_modules/typescript/bin/tsc'), ...flags, 'consumer.mts');
