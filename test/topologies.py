@@ -133,7 +133,8 @@ class Cluster(Group):
 
     def client(self, **options: Any) -> Any:
         seeds = [redis.cluster.ClusterNode(node.host, node.port) for node in self.nodes if node.running]
-        return redis.RedisCluster(startup_nodes=seeds, **({"socket_timeout": 30} | self.nodes[0].tls | options))
+        settings: dict[str, Any] = {"socket_timeout": 30, **self.nodes[0].tls, **options}
+        return redis.RedisCluster(startup_nodes=seeds, **settings)
 
     def owner(self, slot: int) -> Server:
         ranges = next(node for node in self.nodes if node.running).run("CLUSTER", "SLOTS")
@@ -190,9 +191,9 @@ class Sentinels(Group):
                           for _ in range(count)]
 
         def informed(sentinel: Server) -> bool:
-            replicas = sentinel.admin.sentinel_slaves("main")
+            replicas = sentinel.run("SENTINEL SLAVES", "main")
             return bool(replicas and replicas[0]["master-link-status"] == "ok"
-                        and len(sentinel.admin.sentinel_sentinels("main")) == count - 1)
+                        and len(sentinel.run("SENTINEL SENTINELS", "main")) == count - 1)
 
         wait_for(lambda: all(map(informed, self.sentinels)), "the Sentinels to find the others")
 

@@ -51,6 +51,11 @@ def test_a_deposed_primary_that_is_written_to_stops_all_hits(new_stack):
         wait_for(write, "production's readers to miss")
         assert "also used by" in staging.status()["detail"] and production.status()["state"] == "fenced"
 
+    wait_for(lambda: not reader.redis.exists("cachematic:app:\0owner"), "the copy's lease to run out")
+    production.sql("SELECT pg_terminate_backend(pid) FROM cachematic.status")
+    production.sync()
+    assert not reader.holds("k")
+
 
 @pytest.mark.slow
 def test_a_promoted_server_that_must_wait_ends_the_old_heartbeat(new_stack):
@@ -84,7 +89,8 @@ def test_two_unrelated_servers_with_one_namespace(new_stack):
             reader = side.cache()
             assert not reader.holds("k") and not reader.try_sync(0.1)
             assert not reader.compute("other", lambda: 1)[1]
-        staging.sql("DROP EXTENSION cachematic")
+        staging.sql("ALTER DATABASE app SET cachematic.namespace = 'staging'")
+        staging.sync()
         production.sync()
         cache.fill("k", READ)
         assert cache.holds("k")

@@ -119,6 +119,21 @@ def test_a_promoted_replica_is_flushed(cleanup, new_outbox):
 
 
 @pytest.mark.slow
+def test_nodes_are_verified_by_the_names_that_they_announce(cleanup, new_outbox):
+    authority = Authority()
+    cluster = cleanup.enter_context(Cluster(authority=authority, certificate=authority.issue("named", "DNS:localhost")))
+    outbox = new_outbox(cluster.url.replace("127.0.0.1", "localhost"), namespace="{N}", ca=authority.file,
+                        cert=authority.member[0], key=authority.member[1])
+    outbox.troubled("down", "IP address mismatch")
+    for node in cluster.nodes:
+        node.admin.config_set("cluster-announce-hostname", "localhost")
+        node.admin.config_set("cluster-preferred-endpoint-type", "hostname")
+    before = outbox.serving()
+    cluster.move_slot(key_slot(b"N"))
+    assert outbox.deliver(("drop", "k")).generation == before.generation
+
+
+@pytest.mark.slow
 def test_a_hung_shard_stops_every_heartbeat(cluster, new_outbox):
     outbox = new_outbox(cluster.url, staleness=3000)
     before = outbox.serving()
@@ -155,7 +170,8 @@ def test_sentinel_is_followed_while_the_old_primary_still_runs(cleanup, server, 
     outbox.troubled("down", "NOAUTH")
     outbox.configure(url=group.url + "x?sentinel_password=pw")
     outbox.troubled("down", 'no service "mainx"')
-    outbox.configure(url=url + "?sentinel_password=pw")
+    group.sentinels[0].run("ACL", "SETUSER", "asker", "on", ">secret", "+sentinel|get-master-addr-by-name")
+    outbox.configure(url=url + "?sentinel_username=asker&sentinel_password=secret")
     before = outbox.serving()
     outbox.deliver(("put", "k", 1))
     wait_for(lambda: group.replica.admin.exists("N:k"))
