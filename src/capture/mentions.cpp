@@ -57,11 +57,13 @@ void note_type(Node* node, Mentions& mentions) {
 
 uint32 flag_of(const SQLValueFunction* value) {
   if (value->op <= SVFOP_LOCALTIMESTAMP_N) return Mentions::kClock;
+  if (value->op == SVFOP_CURRENT_SCHEMA) return Mentions::kObjectNames;
   return value->op == SVFOP_SESSION_USER ? uint32{Mentions::kSession} : 0;
 }
 
 uint32 flag_of(const FuncExpr* call) {
   if (call->funcid == F_SESSION_USER) return Mentions::kSession;
+  if (call->funcid == F_CURRENT_SCHEMA || call->funcid == F_CURRENT_SCHEMAS) return Mentions::kObjectNames;
   if (call->funcid != F_CURRENT_SETTING_TEXT && call->funcid != F_CURRENT_SETTING_TEXT_BOOL) return 0;
   const auto* name = pg::nth<Const>(call->args, 0);
   const bool custom = IsA(name, Const) && !name->constisnull && !VARATT_IS_EXTENDED(name->constvalue) &&

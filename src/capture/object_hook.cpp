@@ -137,6 +137,10 @@ void function_changed(Oid /*catalog*/, Oid object) {
   notice(protocol::kAnyNewFunction);
 }
 
+void schema_created(Oid /*catalog*/, Oid object) {
+  if (!isAnyTempNamespace(object)) notice(protocol::kAnyDdl);
+}
+
 void schema_changed(Oid /*catalog*/, Oid object) {
   if (!isAnyTempNamespace(object)) notice(token_of_schema(object));
 }
@@ -193,7 +197,8 @@ void on_change(ObjectAccessType access, Oid catalog, Oid object, Oid other) {
     case RewriteRelationId:
       return report(access, part_changed, catalog, object);
     case NamespaceRelationId:
-      // A new schema is empty. A renamed one is reported under both names.
+      // A new schema is empty, but may be the current one. A renamed one is reported under both names.
+      if (access == OAT_POST_CREATE) notice_later(schema_created, catalog, object);
       if (access != OAT_POST_CREATE) schema_changed(catalog, object);
       if (access == OAT_POST_ALTER) notice_later(schema_changed, catalog, object);
       return;

@@ -181,6 +181,7 @@ SHADOWS = [
          drop("ALTER SCHEMA attic RENAME TO missing"), setup=PATH, reader=FRONT_FIRST),
     Case("a schema that becomes usable", BOOK, drop("GRANT USAGE ON SCHEMA front TO clerk"),
          setup=CLERK + "CREATE SCHEMA front CREATE TABLE books (id int)", reader=f"{FRONT_FIRST}; {AS_CLERK}"),
+    Case("the current schema", "SELECT current_schema", drop("CREATE SCHEMA missing"), setup=PATH, reader=FRONT_FIRST),
     Case("a better overload", "SELECT twice(1)", drop("CREATE FUNCTION twice(int) RETURNS int RETURN 0"), setup=PATH),
     Case("an overload of a built-in", "SELECT upper('a'::varchar)",
          drop("CREATE FUNCTION upper(varchar) RETURNS text RETURN 'mine'"), setup=PATH),

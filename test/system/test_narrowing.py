@@ -5,7 +5,7 @@ scripts/mutate removes those conditions one at a time, and names the case that m
 
 import pytest
 
-from outcomes import INDEXES, JOINS, LIBRARY, NO_INDEXES, Case, Site, drop, each, falls, keep, needless
+from outcomes import INDEXES, JOINS, LIBRARY, NO_INDEXES, Case, Site, drop, each, keep, needless
 
 HASH, MERGE, LOOP = JOINS["hash"], JOINS["merge"], JOINS["loop"]
 AS_WRITTEN = "SET join_collapse_limit = 1"
@@ -47,17 +47,17 @@ JOIN_RULES = [
          "SELECT title, name FROM books b FULL JOIN authors a ON a.id = b.author",
          drop("INSERT INTO books VALUES (99, 99)"), drop("INSERT INTO authors VALUES (98)"), reader=HASH),
     Case("a side that did not reach its end",
-         "SELECT a.name FROM (SELECT * FROM books WHERE price + 0 > 0 OFFSET 0) b"
+         "SELECT a.name FROM (SELECT * FROM books LIMIT 99) b"
          " JOIN (SELECT * FROM authors WHERE born = 2000 OFFSET 0) a ON a.id = b.author",
          drop("UPDATE authors SET born = 2000 WHERE id = 7"), reader=HASH, plan=["Hash Join"]),
     Case("a merge that stopped early",
          "SELECT title FROM books b JOIN authors a ON a.id = b.author WHERE born = 1900 AND price % 40 = 10",
          drop("UPDATE authors SET born = 1900 WHERE id = 7"), reader=f"{MERGE}; {INDEXES}", plan=["Merge Join"]),
     Case("a join that runs again and stops early",
-         "SELECT n, (SELECT count(*) FROM (SELECT * FROM books WHERE author = n OFFSET 0) b"
-         " JOIN (SELECT * FROM authors WHERE born = 1900 + n + 100 * (n - 1) OFFSET 0) a ON a.id = b.author)"
-         " FROM generate_series(1, 2) n",
-         drop("UPDATE authors SET born = 2002 WHERE id = 2"), reader=HASH, plan=["Hash Join"]),
+         "SELECT (SELECT count(*) FROM (SELECT * FROM books WHERE author + 1 >= n AND author <= n LIMIT 99) b"
+         " JOIN (SELECT * FROM authors WHERE born = year OFFSET 0) a ON a.id = b.author)"
+         " FROM (VALUES (7, 2007), (1, 1901)) v (n, year)",
+         drop("UPDATE authors SET born = 2007 WHERE id = 7"), reader=HASH, plan=["Hash Cond: (books.author ="]),
     Case("keys do not pass a limit",
          "SELECT title FROM authors a JOIN (SELECT * FROM books ORDER BY price LIMIT 6) b ON b.author = a.id"
          " WHERE born = 1901", drop("DELETE FROM books WHERE id = 0"), reader=HASH),
@@ -74,8 +74,9 @@ JOIN_RULES = [
          drop("DELETE FROM books WHERE id < 4"), reader=f"{HASH}; SET enable_material = off", plan=["Unique"],
          setup=LIBRARY + "UPDATE books SET stock = id WHERE id > 30"),
     Case("keys do not enter a side that is filled with nulls",
-         "SELECT b.id FROM books b LEFT JOIN loans l ON l.book = b.id JOIN authors a ON a.id = coalesce(l.days, 12)"
-         " WHERE born = 1912", drop("INSERT INTO loans VALUES (99, 30, 5)"), reader=f"{HASH}; {AS_WRITTEN}"),
+         "SELECT b.id FROM books b LEFT JOIN loans l ON l.book = b.id AND l.id < 9"
+         " JOIN authors a ON a.id = coalesce(l.days, 12) WHERE born = 1912",
+         drop("INSERT INTO loans VALUES (-1, 30, 5)"), reader=f"{HASH}; {AS_WRITTEN}", plan=["Hash Left Join"]),
     Case("keys pass another join",
          "SELECT days FROM loans l JOIN books b ON b.id = l.book JOIN authors a ON a.id = b.author WHERE born = 1901",
          keep("UPDATE books SET author = 3 WHERE id = 9"), drop("UPDATE books SET author = 1 WHERE id = 9"),
@@ -83,10 +84,11 @@ JOIN_RULES = [
     Case("a key that is an expression", "SELECT title FROM books b JOIN authors a ON b.id + 1 = a.born - 1900"
          " WHERE a.id = 6", keep("DELETE FROM books WHERE id = 6"), drop("DELETE FROM books WHERE id = 5"),
          reader=HASH),
-    Case("a loop with inner parameters",
-         "SELECT a.id, title FROM authors a JOIN LATERAL (SELECT * FROM books WHERE price = a.born - 1900 OFFSET 0) b"
-         " ON b.author = a.id", drop("INSERT INTO authors VALUES (-1, '', 1915);"
-                                     " UPDATE authors SET born = 2100 WHERE id = 5"), plan=["Nested Loop"]),
+    Case("a loop's inner side with parameters gives no keys",
+         "SELECT title FROM authors a JOIN loans l ON l.book = a.id"
+         " JOIN LATERAL (SELECT * FROM books WHERE price = a.born - 1900 OFFSET 0) b ON b.author = l.days",
+         drop("INSERT INTO loans VALUES (99, 30, 5)"), setup=LIBRARY + "INSERT INTO authors VALUES (30, '', 2100)",
+         reader=AS_WRITTEN, plan=["Join Filter: (l.days = b.author)"]),
     Case("a sorted side that gives keys is watched past the limit",
          "SELECT b.id FROM (SELECT * FROM books WHERE id IN (4, 8, 12) OFFSET 0) b"
          " JOIN (SELECT * FROM authors WHERE id IN (0, 1) OR born = 2000 OR name LIKE 'filler%' OFFSET 0) a"
@@ -108,6 +110,9 @@ LOOPS = [
     Case("recursion",
          "WITH RECURSIVE up AS (SELECT 37 AS id UNION SELECT author FROM books JOIN up USING (id)) TABLE up",
          keep("UPDATE books SET author = 1 WHERE id = 10"), drop("UPDATE books SET author = 1 WHERE id = 9")),
+    Case("a condition that is left out", "SELECT title FROM books WHERE same(price) = 50 AND author = 1",
+         keep("UPDATE books SET price = 50 WHERE id = 9"), drop("UPDATE books SET price = 50 WHERE id = 6"),
+         setup=OPAQUE),
     Case("runs that a left-out condition tells apart",
          "SELECT (SELECT title FROM books WHERE same(price) = n) FROM generate_series(10, 30, 10) n",
          drop("DELETE FROM books WHERE id = 3"), setup=OPAQUE),
@@ -158,9 +163,11 @@ LIMITS = [
          "SELECT a.id FROM authors a LEFT JOIN books b ON b.author = a.id ORDER BY price DESC, a.id LIMIT 1",
          drop("INSERT INTO books VALUES (99, 10, '', 1)"), reader=HASH),
     Case("a list on a later index column",
-         "SELECT author, price FROM books WHERE author < 3 AND price IN (0, 10, 40, 80) LIMIT 4",
-         falls("DELETE FROM books WHERE id = 8"), reader=INDEXES,
-         setup=LIBRARY + "DROP INDEX books_author_idx; CREATE INDEX ON books (author, price)"),
+         "SELECT author, price FROM books WHERE author < 3 AND price IN (40, 45) LIMIT 2",
+         drop("DELETE FROM books WHERE id = 4"), reader=INDEXES, plan=["Index Cond: ((author < 3) AND (price = ANY"],
+         setup=LIBRARY + "DROP INDEX books_author_idx; CREATE INDEX ON books (author, price);"
+         " UPDATE books SET price = 45 WHERE id = 0; INSERT INTO books SELECT n, n % 3, NULL, 1000 + n"
+         " FROM generate_series(100, 2000) n; ANALYZE books"),
     Case("a cursor that went back",
          "BEGIN; DECLARE c SCROLL CURSOR FOR SELECT title FROM books ORDER BY price LIMIT 9; FETCH 5 c;"
          " FETCH BACKWARD 3 c; COMMIT", drop("DELETE FROM books WHERE id = 4"), setup=BY_PRICE, reader=INDEXES),

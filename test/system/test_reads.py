@@ -76,6 +76,10 @@ CHEAPEST = LIBRARY + """
     CREATE FUNCTION cheapest(who int) RETURNS int LANGUAGE plpgsql {} AS
       'BEGIN RETURN (SELECT min(price) FROM books WHERE author = who); END'
 """
+MANY_LARGE_VALUES = """
+    SELECT (SELECT count(*) FROM books WHERE title = wanted)
+    FROM (SELECT repeat('x', 20000) || n AS wanted FROM generate_series(1, 50) n OFFSET 0) s
+"""
 WIDE = f"""
     CREATE TABLE wide (id int PRIMARY KEY, {', '.join(f'c{n} int' for n in range(2, 80))}); INSERT INTO wide VALUES (1)
 """
@@ -138,8 +142,7 @@ SCANS = [
     Case("a value too large to keep", "SELECT id FROM books WHERE title = repeat('x', 40000) AND author = 1",
          keep("INSERT INTO books VALUES (98, 2, 'short')"), needless("INSERT INTO books VALUES (97, 1, 'short')"),
          drop("INSERT INTO books VALUES (99, 1, repeat('x', 40000))")),
-    Case("more reads than fit", "SELECT (SELECT count(*) FROM books WHERE title = wanted)"
-         " FROM (SELECT repeat('x', 20000) || n AS wanted FROM generate_series(1, 50) n OFFSET 0) s",
+    Case("more reads than fit", MANY_LARGE_VALUES,
          keep("UPDATE loans SET days = 0"), needless("DELETE FROM books WHERE id = 20"),
          drop("INSERT INTO books VALUES (99, 1, repeat('x', 20000) || 50)")),
 ]
@@ -320,3 +323,21 @@ class TestRefusals:
                 answer(reader, "EXECUTE echo(no_such_function())")
 
         assert "failed" in verdict(oddities, ECHO, fail)
+
+    def test_no_room(self, oddities):
+        oddities.configure({"cachematic.max_memory": "4MB"})
+        try:
+            assert "max_memory" in verdict(oddities, "", MANY_LARGE_VALUES)
+        finally:
+            oddities.configure({"cachematic.max_memory": None})
+
+    def test_an_invalidator_that_is_not_running(self, oddities):
+        oddities.reader.execute("SELECT cachematic.begin_scope('entry')")
+        try:
+            oddities.stack.redis.stop()
+            oddities.stack.wait_for_state("redis down")
+            admitted, reason = oddities.reader.execute(
+                "SELECT cachematic.end_scope(), cachematic.last_refusal()").fetchone()
+        finally:
+            oddities.stack.redis.start()
+        assert not admitted and "redis down" in reason
