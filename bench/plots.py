@@ -12,7 +12,7 @@ def _lines(plot: Mapping[str, Any]) -> Any:
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
     for name, points in plot["series"].items():
-        axes.plot(*zip(*points), "o--" if "scan" in name else "o-", label=name, markersize=4)
+        axes.plot(*zip(*points), "ko--" if "linear scan" in name else "o-", label=name, markersize=4)
     scale = "log" if plot["log"] else "linear"
     axes.set(xlabel=plot["x_label"], ylabel=plot["y_label"], xscale=scale, yscale=scale)
     axes.grid(alpha=0.3)
@@ -37,7 +37,7 @@ def _bars(plot: Mapping[str, Any]) -> Any:
         axes.margins(x=0.2)
         axes.spines[["top", "right"]].set_visible(False)
     if plot["inner"]:
-        figure.legend([marked], [label], loc="upper right", frameon=False)
+        figure.legend([marked], [label], loc="upper left", frameon=False)
     row[0].set_yticks(range(len(names)), names)
     row[0].invert_yaxis()
     return figure

@@ -4,7 +4,7 @@
 UNIT_SEED ?= 1
 UNIT_SOURCES := $(wildcard test/unit/core/*.cpp src/core/*.cpp src/protocol/*.cpp)
 UNIT_CXXFLAGS := -std=c++20 -O0 -Wall -Wextra -Werror -Isrc -MMD -MP
-UNIT_LIBS = -lrapidcheck $(shell pkg-config --libs gtest_main absl_flat_hash_map absl_flat_hash_set)
+UNIT_LIBS = -lrapidcheck -lcrypto $(shell pkg-config --libs gtest_main absl_flat_hash_map absl_flat_hash_set)
 UNIT_FLAGS_plain := -D_GLIBCXX_ASSERTIONS
 UNIT_FLAGS_sanitized := -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
 
