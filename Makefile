@@ -1,7 +1,7 @@
 EXTENSION = cachematic
 MODULE_big = cachematic
 DATA = $(wildcard cachematic--*.sql)
-OBJS = $(patsubst %.cpp,%.o,$(sort $(wildcard src/*.cpp src/*/*.cpp)))
+OBJS = $(patsubst %.cpp,%.o,$(sort $(wildcard src/*.cpp src/*/*.cpp))) build/pg_query.o
 REGRESS = $(notdir $(basename $(wildcard sql/*.sql)))
 EXTRA_CLEAN = $(OBJS:.o=.d) build
 
@@ -25,6 +25,13 @@ override with_llvm = no
 include $(PGXS)
 -include $(OBJS:.o=.d)
 $(shlib): src/exports.map
+
+# libpg_query defines hundreds of the server's own symbols. Linked into one object first, it can keep them to itself.
+PG_QUERY_CALLS = pg_query_normalize pg_query_fingerprint pg_query_free_normalize_result pg_query_free_fingerprint_result
+build/pg_query.o:
+	@mkdir -p $(@D)
+	ld -r $(addprefix -u ,$(PG_QUERY_CALLS)) $(shell $(CC) -print-file-name=libpg_query.a) -o $@.whole
+	objcopy $(addprefix --keep-global-symbol=,$(PG_QUERY_CALLS)) $@.whole $@
 else
 all install:
 	$(error PostgreSQL's server headers were not found: run scripts/install-deps, or set PG_CONFIG)

@@ -91,3 +91,174 @@ CREATE FUNCTION _status(
 CREATE VIEW status AS SELECT * FROM _status();
 GRANT SELECT ON status TO PUBLIC;
 COMMENT ON VIEW status IS 'the state of this database''s invalidator';
+
+-- What is cached, and why it fell. Whatever shows keys, values or query text is for pg_monitor.
+
+CREATE FUNCTION _entries(of_key text DEFAULT NULL,
+  OUT key text, OUT name text, OUT admitted_at timestamptz, OUT expires_at timestamptz, OUT reads bigint,
+  OUT inner_keys text[], OUT outer_entries bigint, OUT compute_seconds float8, OUT value_bytes bigint,
+  OUT recent_requests float8, OUT weight float8, OUT maintained boolean) RETURNS SETOF record
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_entries';
+CREATE VIEW entries AS SELECT * FROM _entries();
+
+CREATE FUNCTION _reads(of_key text DEFAULT NULL,
+  OUT key text, OUT relation regclass, OUT columns text[], OUT predicate text, OUT recheckable boolean,
+  OUT fingerprint bigint) RETURNS SETOF record
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_reads';
+CREATE VIEW reads AS SELECT * FROM _reads();
+CREATE FUNCTION reads_of(key text) RETURNS SETOF reads STRICT
+  BEGIN ATOMIC SELECT * FROM _reads(reads_of.key); END;
+
+-- These are in the order of the library's enums.
+CREATE FUNCTION _causes() RETURNS text[] IMMUTABLE
+  RETURN '{change,recheck,ddl,invalidated,inner,ttl,evicted,refused,flush}'::text[];
+CREATE FUNCTION _refusals() RETURNS text[] IMMUTABLE
+  RETURN '{none,wrote,own_writes,failed,unwatchable,needs_ttl,standby,overtaken,overtaken_by_ddl,too_old,expired,no_room,
+           not_running,no_answer,inner_refused,inner_gone,abandoned,maintained}'::text[];
+
+CREATE FUNCTION _recent_drops(
+  OUT dropped_at timestamptz, OUT key text, OUT name text, OUT cause bigint, OUT relation bigint, OUT operation bigint,
+  OUT transaction bigint, OUT committed_at timestamptz, OUT inner_key text,
+  OUT read_relation regclass, OUT columns text[], OUT predicate text) RETURNS SETOF record
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_recent_drops';
+CREATE VIEW recent_drops AS
+  SELECT dropped_at, key, name, (_causes())[cause + 1] AS cause, relation::oid::regclass,
+         ('{INSERT,UPDATE,DELETE,TRUNCATE}'::text[])[operation] AS operation, transaction::text::xid8, committed_at,
+         inner_key, columns, predicate
+  FROM _recent_drops();
+
+CREATE FUNCTION _statements(
+  OUT fingerprint bigint, OUT query text, OUT calls bigint, OUT total_seconds float8, OUT live_reads bigint,
+  OUT drops bigint, OUT refusals bigint, OUT rechecks bigint, OUT rechecks_cleared bigint) RETURNS SETOF record
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_statements';
+CREATE VIEW statements AS SELECT * FROM _statements();
+
+CREATE FUNCTION _dot(label text) RETURNS text IMMUTABLE
+  RETURN '"' || replace(replace(replace(replace(label, E'\\', E'\\\\'), '"', E'\\"'), E'\n', E'\\n'), '&', '&amp;') || '"';
+
+CREATE FUNCTION graph(key text) RETURNS text STRICT
+  LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+  WITH RECURSIVE reached AS (
+    SELECT e.key, e.inner_keys FROM cachematic._entries(graph.key) e
+    UNION
+    SELECT e.key, ARRAY(SELECT unnest(e.inner_keys) ORDER BY 1)
+    FROM reached, unnest(reached.inner_keys) i (key), cachematic._entries(i.key) e
+  ), shown AS (
+    SELECT DISTINCT ON (key) key, inner_keys, cachematic._dot('entry ' || key) AS id FROM (SELECT * FROM reached LIMIT 200) r
+  ), reads AS (
+    SELECT s.id AS entry, r.*, 'read' || row_number() OVER (ORDER BY s.key, r.relation::text, r.predicate) AS id
+    FROM shown s, LATERAL (SELECT * FROM cachematic._reads(s.key) LIMIT 50) r
+  ), lines (part, line) AS (
+    SELECT 1, format('%s [shape=box, style=bold, label=%s]', id, cachematic._dot(left(key, 200))) FROM shown
+    UNION
+    SELECT 2, format('%s [shape=note, label=%s]', id, cachematic._dot(concat_ws(E'\n',
+      nullif(array_to_string(columns, ', '), ''), 'WHERE ' || left(predicate, 200)))) FROM reads
+    UNION
+    SELECT 3, format('%s [shape=cylinder, label=%s]', cachematic._dot('table ' || relation), cachematic._dot(relation::text)) FROM reads
+    UNION
+    SELECT 4, format('%s -> %s', s.id, i.id) FROM shown s JOIN shown i ON i.key = ANY (s.inner_keys)
+    UNION
+    SELECT 5, format('%s -> %s -> %s', entry, id, cachematic._dot('table ' || relation)) FROM reads
+  )
+  SELECT E'digraph entry {\n  rankdir=LR;\n' || string_agg('  ' || line || E';\n', '' ORDER BY part, line) || '}' FROM lines
+$$;
+
+CREATE FUNCTION explain(query text,
+  OUT relation regclass, OUT columns text[], OUT predicate text, OUT "precision" text, OUT old_rows text,
+  OUT refusal text) RETURNS SETOF record
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_explain';
+
+REVOKE ALL ON FUNCTION _entries, _reads, reads_of, _recent_drops, _statements, graph FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION _entries, _reads, reads_of, _recent_drops, _statements, graph TO pg_monitor;
+GRANT SELECT ON entries, reads, recent_drops, statements TO pg_monitor;
+GRANT USAGE ON SCHEMA cachematic TO pg_monitor;
+
+COMMENT ON VIEW entries IS 'the live entries';
+COMMENT ON VIEW reads IS 'what each live entry watches';
+COMMENT ON FUNCTION reads_of IS 'what one entry watches';
+COMMENT ON VIEW recent_drops IS 'the latest drops, and why';
+COMMENT ON VIEW statements IS 'the statements that were run in scopes';
+COMMENT ON FUNCTION graph IS 'an entry, its inner entries, reads and tables, in the DOT language';
+COMMENT ON FUNCTION explain IS 'runs a query, and shows what a scope around it would watch';
+
+-- Statistics
+
+CREATE FUNCTION report(batch jsonb) RETURNS void
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_report';
+CREATE FUNCTION reset_statistics() RETURNS void
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_reset_statistics';
+REVOKE ALL ON FUNCTION reset_statistics FROM PUBLIC;
+
+CREATE FUNCTION _names(
+  OUT name text, OUT entries bigint, OUT audits bigint, OUT mismatches bigint,
+  OUT hits bigint, OUT misses bigint, OUT admitted bigint, OUT refusals bigint[], OUT drops bigint[],
+  OUT lags bigint[], OUT lag_seconds float8) RETURNS SETOF record
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_names';
+CREATE FUNCTION _tables(
+  OUT relation bigint,
+  OUT hits bigint, OUT misses bigint, OUT admitted bigint, OUT refusals bigint[], OUT drops bigint[],
+  OUT lags bigint[], OUT lag_seconds float8) RETURNS SETOF record
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_tables';
+
+CREATE FUNCTION _total(counts bigint[]) RETURNS bigint IMMUTABLE
+  RETURN (SELECT sum(n)::bigint FROM unnest(counts) n);
+CREATE FUNCTION _labelled(labels text[], counts bigint[]) RETURNS jsonb STABLE
+  RETURN (SELECT coalesce(jsonb_object_agg(label, n), '{}') FROM unnest(labels, counts) c (label, n) WHERE n > 0);
+-- For each bound in seconds, how many lags were no longer.
+CREATE FUNCTION _histogram(counts bigint[]) RETURNS jsonb STABLE
+  RETURN (SELECT jsonb_object_agg(bound, _total(counts[:place]))
+          FROM unnest('{0.0005,0.001,0.0025,0.005,0.01,0.025,0.05,0.1,0.25,0.5,1,2.5,5,Infinity}'::text[])
+            WITH ORDINALITY b (bound, place));
+
+CREATE VIEW scope_stats AS
+  SELECT name, entries, hits, misses, hits::float8 / nullif(hits + misses, 0) AS hit_rate, admitted,
+         _total(refusals) AS refusals, _labelled(_refusals(), refusals) AS refusals_by_reason,
+         _total(drops) AS drops, _labelled(_causes(), drops) AS drops_by_cause,
+         _histogram(lags) AS lag_histogram, lag_seconds, audits, mismatches
+  FROM _names();
+CREATE VIEW table_stats AS
+  SELECT relation::oid::regclass, hits, misses, hits::float8 / nullif(hits + misses, 0) AS hit_rate, admitted,
+         _total(refusals) AS refusals, _labelled(_refusals(), refusals) AS refusals_by_reason,
+         _total(drops) AS drops, _labelled(_causes(), drops) AS drops_by_cause,
+         _histogram(lags) AS lag_histogram, lag_seconds
+  FROM _tables();
+
+CREATE FUNCTION _evidence(
+  OUT name text, OUT calls bigint, OUT hit_rate float8, OUT changeability float8, OUT shareability float8,
+  OUT compute_seconds float8, OUT hit_seconds float8, OUT saved_seconds_per_call float8,
+  OUT wants_full_rows bigint, OUT busy_table bigint, OUT busy_column bigint, OUT wants_ttl boolean) RETURNS SETOF record
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_advice';
+
+-- 1,844 calls give 99 % confidence at a 3 % margin: 2.576^2 / 4 / 0.03^2. Only names with that many count in the means.
+CREATE VIEW advice AS
+  WITH evidence AS (SELECT *, calls >= 1844 AS enough FROM _evidence()),
+  peers AS (
+    SELECT count(*) AS names, avg(changeability) AS changeability,
+           avg(shareability) + stddev_pop(shareability) AS shared, avg(compute_seconds) + stddev_pop(compute_seconds) AS expensive
+    FROM evidence WHERE enough)
+  SELECT e.name, judged[1] AS verdict, judged[2] AS reason, e.calls, e.hit_rate, e.changeability, e.shareability,
+         e.compute_seconds, e.hit_seconds, e.saved_seconds_per_call, e.saved_seconds_per_call * e.calls AS saved_seconds,
+         array_remove(ARRAY[
+           (SELECT format('many drops may be needless: run SELECT cachematic.log_full_rows(%L)', c.oid::regclass)
+            FROM pg_class c WHERE c.oid = e.wants_full_rows::oid AND c.relreplident <> 'f'),
+           (SELECT format('column %I of %s causes many drops: select the columns that you need instead of *', a.attname, a.attrelid::regclass)
+            FROM pg_attribute a WHERE a.attrelid = e.busy_table::oid AND a.attnum = e.busy_column AND NOT a.attisdropped),
+           CASE WHEN e.wants_ttl THEN 'it reads the clock or the like, and is refused: give it a ttl' END], NULL) AS fixes
+  FROM evidence e, peers p, LATERAL (SELECT CASE
+      WHEN NOT e.enough THEN '{not sure, too few calls}'::text[]
+      WHEN p.names < 5 AND e.saved_seconds_per_call > 0 THEN '{cache, it saves time}'
+      WHEN p.names < 5 THEN '{do not cache, it saves no time}'
+      WHEN e.changeability IS NULL THEN '{do not cache, no key is asked for twice}'
+      WHEN e.changeability = 0 THEN '{cache, it never changes}'
+      WHEN e.changeability > p.changeability * (1 + 1e-9) THEN '{do not cache, it changes often}'
+      WHEN e.shareability >= p.shared THEN '{cache, it is shared}'
+      WHEN e.compute_seconds >= p.expensive THEN '{cache, it is expensive}'
+      ELSE '{do not cache, it is neither shared nor expensive}' END) j (judged);
+
+GRANT SELECT ON scope_stats, table_stats, advice TO PUBLIC;
+
+COMMENT ON FUNCTION report IS 'takes a batch of hits, misses and value sizes from a client';
+COMMENT ON FUNCTION reset_statistics IS 'clears statements, scope_stats, table_stats, recent_drops and advice';
+COMMENT ON VIEW scope_stats IS 'hits, misses, refusals, drops and lag for each scope name';
+COMMENT ON VIEW table_stats IS 'hits, misses, refusals, drops and lag for each table';
+COMMENT ON VIEW advice IS 'whether each scope name is worth caching, and what would make it more so';

@@ -64,14 +64,16 @@ void flush_if_it_writes_a_catalog(const PlannedStmt* statement) {
 }
 
 void start_in_scope(Scope& scope, QueryDesc* query) {
+  if (Annotation::of(query->plannedstmt).trivial && !scope.in_checker) return;
+  const uint16 use = scope.key.empty() ? 0 : scope.uses.add_call(query);
   refuse_if_it_writes(scope, query->plannedstmt);
-  if (scope.refused() || (Annotation::of(query->plannedstmt).trivial && !scope.in_checker)) return;
+  if (scope.refused()) return;
   uint32 enclosing = 0;
   for (const Frame& frame : running()) {
     const Recording* recording = find_recording(frame.query->estate);
     if (enclosing == 0 && recording != nullptr && recording->scope == &scope) enclosing = recording->number;
   }
-  start_recording(scope, query, enclosing);
+  start_recording(scope, query, enclosing, use);
 }
 
 void start(QueryDesc* query, int flags) {

@@ -44,6 +44,7 @@ void add_reads(Recording& recording, Scope& scope) {
   uint32 statement = recording.number;
   if (recording.enclosing != 0) statement = still_recording(scope, recording.enclosing) ? recording.enclosing : 0;
   for (std::size_t i = 0; i < outline.scans.size(); i++) {
+    scope.record.use_statement(recording.use, outline.scans[i]->exact);
     if (recording.scans[i] != nullptr) recording.scans[i]->harvest(scope, statement);
   }
 }
@@ -54,14 +55,15 @@ void harvest(Recording& recording, bool rerunnable) {
   Scope& scope = *recording.scope;
   if (recording.started && !scope.refused()) {
     MemoryContext caller = MemoryContextSwitchTo(recording.work.state->es_query_cxt);
+    const protocol::Instant duration = protocol::now() - recording.began;
+    scope.uses.add_time(recording.use, duration);
     add_reads(recording, scope);
     const bool hashed = rerunnable && recording.result.usable && recording.finished;
     if (scope.in_checker) {
       if (recording.enclosing == 0) scope.result = hashed ? std::optional(recording.result.value) : std::nullopt;
     } else if (hashed && !scope.irreproducible) {
       add_statement(scope, recording.query,
-                    {recording.number, recording.outline->shape, recording.result.value,
-                     protocol::now() - recording.result.began});
+                    {recording.number, recording.outline->shape, recording.result.value, duration});
     }
     MemoryContextSwitchTo(caller);
   }

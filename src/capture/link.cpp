@@ -18,11 +18,6 @@ constexpr std::size_t kDropReserve = std::size_t{128} << 10U;
 
 dsm_segment* segment = nullptr;
 
-template <class T>
-std::string_view bytes_of(const T& value) {
-  return {reinterpret_cast<const char*>(&value), sizeof value};
-}
-
 // Not LWLockAcquire(): that cannot be interrupted, and the holder may be a checker that hangs.
 bool lock_inbox(pg::Channel& channel) {
   for (int tries = 0; tries < 300; tries++) {
@@ -30,6 +25,14 @@ bool lock_inbox(pg::Channel& channel) {
     if (tries >= 100) pg_usleep(100);
   }
   return false;
+}
+
+bool push(pg::Channel& channel, const protocol::Envelope& envelope, const Parts& parts, std::size_t spare) {
+  if (!lock_inbox(channel)) return false;
+  const bool sent = channel.inbox.used() + parts[0].size() + parts[1].size() + spare <= pg::kInboxBytes &&
+                    channel.inbox.push({protocol::bytes_of(envelope), parts[0], parts[1]});
+  LWLockRelease(&channel.inbox_lock);
+  return sent;
 }
 
 void nap(Instant deadline, long most_ms) {
@@ -99,14 +102,8 @@ bool post(const Link& link, protocol::Kind kind, const Parts& parts, Instant dea
   mailbox.waiting = false;
   mailbox.expect(envelope.request);
 
-  const std::size_t size = parts[0].size() + parts[1].size() + parts[2].size();
   while (link.alive()) {
-    if (lock_inbox(channel)) {
-      const bool sent = channel.inbox.used() + size + kDropReserve <= pg::kInboxBytes &&
-                        channel.inbox.push({bytes_of(envelope), parts[0], parts[1], parts[2]});
-      LWLockRelease(&channel.inbox_lock);
-      if (sent) return true;
-    }
+    if (push(channel, envelope, parts, kDropReserve)) return true;
     if (protocol::now() >= deadline) break;
     link.database->wake();
     nap(deadline, 1);
@@ -128,19 +125,8 @@ std::optional<pg::Answer> await(const Link& link, Instant deadline) {
   return mailbox.answer();
 }
 
-void send_refusal(protocol::Refusal refusal, std::string_view key, std::string_view name) {
-  // With no invalidator there is no heartbeat, and the next one begins with a flush.
-  const Link link = connect();
-  if (link.channel == nullptr) return;
-  const protocol::Envelope envelope{protocol::Kind::kRefused, 0, 0};
-  const auto key_size = static_cast<std::uint32_t>(key.size());
-  bool sent = lock_inbox(*link.channel);
-  if (sent) {
-    sent = link.channel->inbox.push({bytes_of(envelope), bytes_of(refusal), bytes_of(key_size), key, name});
-    LWLockRelease(&link.channel->inbox_lock);
-  }
-  if (!sent) link.channel->lost_drop = true;
-  link.database->wake();
+bool post_now(const Link& link, protocol::Kind kind, std::string_view message, bool urgent) {
+  return push(*link.channel, {kind, 0, 0}, {message}, urgent ? 0 : kDropReserve);
 }
 
 bool sync(Instant deadline) {

@@ -28,7 +28,7 @@ struct Obstacle {
 };
 std::optional<Obstacle> obstacle();
 
-using Parts = std::array<std::string_view, 3>;
+using Parts = std::array<std::string_view, 2>;
 
 // Queues a request, and tries until the deadline if the inbox is full. It does not wake the invalidator.
 bool post(const Link& link, protocol::Kind kind, const Parts& parts, protocol::Instant deadline);
@@ -36,8 +36,8 @@ bool post(const Link& link, protocol::Kind kind, const Parts& parts, protocol::I
 // The answer to the latest post(), unless the deadline passes or the invalidator ends.
 std::optional<pg::Answer> await(const Link& link, protocol::Instant deadline);
 
-// Has the key dropped. It never waits, as a rollback may be calling.
-void send_refusal(protocol::Refusal refusal, std::string_view key, std::string_view name);
+// Queues a message that wants no answer, if there is room at once. An urgent one may use the inbox's reserve.
+bool post_now(const Link& link, protocol::Kind kind, std::string_view message, bool urgent);
 
 bool sync(protocol::Instant deadline);
 

@@ -106,7 +106,7 @@ void Record::append_read(const Template& read, uint32 statement, std::string_vie
     put_bytes(items_, read.text);
   }
   put(items_, Item::kRead);
-  put(items_, protocol::ReadHead{number, statement});
+  put(items_, protocol::ReadHead{number, statement, next_read_.use, next_read_.exact});
   put_bytes(items_, values);
 }
 
@@ -144,6 +144,7 @@ std::string_view Record::inner_key(std::size_t n) const {
 
 std::string_view Record::close(pg::Buffer& head) {
   current_ = oldest_;
+  use_statement(0, false);
   const auto rows_unknown = static_cast<char>(pg::Returned::kUnknown);
   for (const Widened& wide : widened_) {
     list_sort(wide.columns, list_int_cmp);

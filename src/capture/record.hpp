@@ -36,8 +36,9 @@ class Record {
   void hide(TransactionId xid);
 
   void add_tokens(std::span<const protocol::Token> tokens);
-  // Holds for the reads that follow.
+  // These two hold for the reads that follow.
   void use_snapshot(Snapshot snapshot);
+  void use_statement(uint16 use, bool exact) { next_read_ = {0, 0, use, exact}; }
   void add_read(const Template& read, uint32 statement, std::string_view values);
   void add_whole_read(Oid table, const pg::Layout& layout, bool any_update, List* columns);
   void add_statement(const protocol::StatementHead& head, std::string_view context, std::string_view text,
@@ -77,6 +78,7 @@ class Record {
   pg::Array<std::size_t> inner_keys_;  // where each lies in items_
   Xids oldest_;                        // sees only what every snapshot of the scope saw
   Xids current_, written_;
+  protocol::ReadHead next_read_;
   bool predates_;
 };
 

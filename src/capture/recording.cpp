@@ -205,7 +205,7 @@ void on_free(void* argument) {
 
 }  // namespace
 
-void start_recording(Scope& scope, QueryDesc* query, uint32 enclosing) {
+void start_recording(Scope& scope, QueryDesc* query, uint32 enclosing, uint16 use) {
   MemoryContext memory = query->estate->es_query_cxt;
   MemoryContext caller = MemoryContextSwitchTo(memory);
   Outline& outline = outline_of(query->plannedstmt);
@@ -224,6 +224,8 @@ void start_recording(Scope& scope, QueryDesc* query, uint32 enclosing) {
   recording.work.open(query->estate);
   recording.number = ++scope.statements;
   recording.enclosing = enclosing;
+  recording.use = use;
+  recording.began = protocol::now();
   const bool doubtful = !outline.plain && (!outline.scans.empty() || outline.reliance.runs_users_code);
   if (enclosing == 0 && recording.work.forward_only && (scope.in_checker || (scope.recheck && doubtful))) {
     recording.result.open(outline.digest, (outline.reliance.flags & Mentions::kSorted) != 0);

@@ -55,6 +55,8 @@ struct Recording {
   Workspace work;
   uint32 number;     // among the scope's statements
   uint32 enclosing;  // the outermost statement that was running as this one started, or 0
+  uint16 use;
+  protocol::Instant began;
   bool started, finished;
   ResultHash result;
   Tap** taps;  // by node
@@ -64,7 +66,7 @@ struct Recording {
   MemoryContextCallback on_free;
 };
 
-void start_recording(Scope& scope, QueryDesc* query, uint32 enclosing);
+void start_recording(Scope& scope, QueryDesc* query, uint32 enclosing, uint16 use);
 Recording* find_recording(const EState* state);
 bool still_recording(const Scope& scope, uint32 number);
 // Ends a run of the join: a side that is not complete by now is spoiled.

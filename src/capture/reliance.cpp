@@ -278,7 +278,7 @@ void Reliance::apply(Scope& scope) const {
 
 // A write holds its lock on the table until the transaction ends.
 void check_own_writes(Scope& scope, const List* relations) {
-  if (!TransactionIdIsValid(GetTopTransactionIdIfAny())) return;
+  if (!TransactionIdIsValid(GetTopTransactionIdIfAny()) || scope.key.empty()) return;
   for (int i = 0; i < list_length(relations); i++) {
     const Oid relation = list_nth_oid(relations, i);
     LOCKTAG tag;

@@ -51,7 +51,7 @@ void close_refused(Scope& scope) {
                         passed_on ? scope.reason : psprintf("an inner scope was not admitted: %s", scope.reason));
     MemoryContextSwitchTo(caller);
   }
-  if (!scope.judged && !scope.in_checker) send_refusal(scope.refusal, scope.key, scope.name);
+  if (!scope.judged && !scope.key.empty()) report_refusal(scope);
   MemoryContextDelete(scope.memory);
 }
 
@@ -136,8 +136,10 @@ void Scope::refuse(Refusal why, const char* text) {
 }
 
 void Scope::need_ttl(const char* what) {
-  if (expires != protocol::kNever || refused()) return;
-  refuse(Refusal::kNeedsTtl, psprintf("the scope %s, which no commit announces; give begin_scope a ttl", what));
+  if (ttl_reason != nullptr || refused()) return;
+  ttl_reason =
+      MemoryContextStrdup(memory, psprintf("the scope %s, which no commit announces; give begin_scope a ttl", what));
+  if (expires == protocol::kNever) refuse(Refusal::kNeedsTtl, ttl_reason);
 }
 
 Scope& begin_scope(std::string_view key, std::string_view name, protocol::Instant ttl) {
@@ -160,19 +162,19 @@ Scope& begin_scope(std::string_view key, std::string_view name, protocol::Instan
   scope.key = pg::copy(memory, key);
   scope.name = pg::copy(memory, name);
   scope.began = protocol::now();
-  scope.expires =
-      ttl >= protocol::kNever - scope.began ? protocol::kNever - (ttl == protocol::kNever ? 0 : 1) : scope.began + ttl;
+  scope.expires = ttl == protocol::kNever ? ttl : scope.began + ttl;
   if (RecoveryInProgress()) {
     scope.refuse(Refusal::kStandby, "the scope ran on a standby; run it on the primary");
   } else {
     take_bearings(scope);
   }
-  if (transaction_ran_ddl()) {
+  scope.uses.open(memory);
+  if (!key.empty() && transaction_ran_ddl()) {
     scope.refuse(Refusal::kOwnWrites, "the scope could see its own transaction's uncommitted DDL; commit first");
   }
   MemoryContextSetParent(memory, TopMemoryContext);
   current_scope = &scope;
-  adopt_running_statements(scope);
+  if (!key.empty()) adopt_running_statements(scope);
   return scope;
 }
 
@@ -207,6 +209,10 @@ bool end_scope() {
 
 void abort_scope() {
   abandon("abort_scope() closed it");
+}
+
+void discard_scope() {
+  MemoryContextDelete(pop().memory);
 }
 
 void abort_all_scopes() {

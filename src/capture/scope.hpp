@@ -2,6 +2,7 @@
 #pragma once
 
 #include "capture/record.hpp"
+#include "capture/uses.hpp"
 #include "pg/shared.hpp"
 
 namespace cachematic::capture {
@@ -14,7 +15,7 @@ struct Scope {
   uint64 serial;
   int depth;
   int opened_at_level;         // of the (sub)transaction whose rollback closes it, or 0
-  std::string_view key, name;  // in UTF-8
+  std::string_view key, name;  // in UTF-8; with no key, the scope is a trial that the invalidator never hears of
   protocol::Instant began, expires;
 
   protocol::Refusal refusal;
@@ -34,7 +35,9 @@ struct Scope {
   bool read_custom_setting;
   bool ran_volatile;
   uint32 statements;
-  List* cursors;  // names, of those declared in it
+  List* cursors;           // names, of those declared in it
+  const char* ttl_reason;  // why it would be refused without a ttl, if it would
+  Uses uses;
   Record record;
 
   bool refused() const { return refusal != protocol::Refusal::kNone; }
@@ -56,6 +59,8 @@ Scope& begin_scope(std::string_view key, std::string_view name, protocol::Instan
 // These two need an open scope.
 bool end_scope();
 void abort_scope();
+// Closes a trial, with no effect on the scopes around it.
+void discard_scope();
 void abort_all_scopes();
 void depend_on(std::string_view key);
 const char* last_refusal();

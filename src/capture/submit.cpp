@@ -46,7 +46,9 @@ const char* explain(const pg::Answer& answer, const Scope& scope, const Link& li
     case Refusal::kExpired:
       return "the ttl ran out before the scope ended; give a longer ttl";
     case Refusal::kNoRoom:
-      return "the invalidator has no room for the entry; raise cachematic.max_memory";
+      return "the invalidator has no room for the entry; raise cachematic.max_memory, max_entries or max_value_bytes";
+    case Refusal::kMaintained:
+      return "the key is a maintained entry; read it from Redis, or use another key";
     case Refusal::kInnerGone: {
       const std::string_view key = pg::copy(CurrentMemoryContext, scope.record.inner_key(answer.culprit));
       return psprintf(
@@ -76,7 +78,29 @@ std::string_view serialize(Scope& scope, pg::Buffer& head) {
   protocol::put(head, protocol::ScopeHead{scope.expires, protocol::now() - scope.began, scope.beside_prepared});
   protocol::put_bytes(head, scope.key);
   protocol::put_bytes(head, scope.name);
+  scope.uses.write(head, connect().channel);
   return scope.record.close(head);
+}
+
+void report_refusal(Scope& scope) {
+  constexpr std::size_t kMaxTables = 64;
+  // With no invalidator there is no heartbeat, and the next one begins with a flush.
+  const Link link = connect();
+  if (link.channel == nullptr) return;
+  pg::Buffer message(scope.memory);
+  protocol::put(message, scope.refusal);
+  protocol::put_bytes(message, scope.key);
+  protocol::put_bytes(message, scope.name);
+  const std::size_t needed = message.size();
+  scope.uses.write(message, link.channel);
+  for (const Oid table : scope.record.tables().first(std::min(scope.record.tables().size(), kMaxTables)))
+    protocol::put(message, table);
+  // The statistics may be left out, but not the drop.
+  if (!post_now(link, protocol::Kind::kRefused, message.bytes(), false) &&
+      !post_now(link, protocol::Kind::kRefused, message.bytes().substr(0, needed), true)) {
+    link.channel->lost_drop = true;
+  }
+  link.database->wake();
 }
 
 protocol::Ticket submit(Scope& scope) {
@@ -105,7 +129,7 @@ protocol::Ticket submit(Scope& scope) {
   if (post(link, protocol::Kind::kScope, {head.bytes(), items}, now + kAnswerTimeout)) {
     // An outer scope needs the exact ticket, and only a small entry is sure to find room.
     if (scope.outer == nullptr && items.size() < 8192 && link.channel->has_room &&
-        nothing_can_have_overtaken(scope, link, now)) {
+        link.channel->maintained(scope.key) == 0 && nothing_can_have_overtaken(scope, link, now)) {
       if (link.channel->wake_on_scope) link.database->wake();
       return issued;
     }

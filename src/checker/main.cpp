@@ -3,15 +3,16 @@
 #include "capture/link.hpp"
 #include "capture/statement.hpp"
 #include "capture/submit.hpp"
+#include "capture/trial.hpp"
 #include "invalidator/background.hpp"
 #include "pg/wait_point.hpp"
 
 extern "C" {
 #include <access/xact.h>
 #include <commands/prepare.h>
+#include <parser/analyze.h>
 #include <pgstat.h>
 #include <storage/ipc.h>
-#include <tcop/tcopprot.h>
 #include <utils/snapmgr.h>
 #include <utils/timeout.h>
 
@@ -31,36 +32,13 @@ struct Job {
   std::string_view context, text, parameters;
 };
 
-// The SELECT in the text, which may be that of a PREPARE or DECLARE.
-RawStmt* select_in(const char* text) {
-  const List* statements = pg_parse_query(text);
-  if (list_length(statements) != 1) return nullptr;
-  auto* raw = pg::nth<RawStmt>(statements, 0);
-  if (IsA(raw->stmt, PrepareStmt)) raw->stmt = pg::as<PrepareStmt>(raw->stmt)->query;
-  if (IsA(raw->stmt, DeclareCursorStmt)) raw->stmt = pg::as<DeclareCursorStmt>(raw->stmt)->query;
-  return IsA(raw->stmt, SelectStmt) && pg::as<SelectStmt>(raw->stmt)->intoClause == nullptr ? raw : nullptr;
-}
-
-bool execute(const char* text, ParamListInfo parameters) {
-  RawStmt* raw = select_in(text);
-  if (raw == nullptr) return false;
+void execute(const char* text, ParamListInfo parameters) {
   pg::Array<Oid> types;
   for (const ParamExternData& parameter : std::span(parameters->params, parameters->numParams))
     types.push(parameter.ptype);
-  const List* queries = pg_analyze_and_rewrite_fixedparams(raw, text, types.data(), parameters->numParams, nullptr);
-  if (list_length(queries) != 1 || pg::nth<Query>(queries, 0)->commandType != CMD_SELECT) return false;
-  PlannedStmt* plan = pg_plan_query(pg::nth<Query>(queries, 0), text, 0, parameters);
-  // A snapshot from after the locks were taken, as a backend's is.
-  PushActiveSnapshot(GetTransactionSnapshot());
-  QueryDesc* query =
-      CreateQueryDesc(plan, text, GetActiveSnapshot(), InvalidSnapshot, None_Receiver, parameters, nullptr, 0);
-  ExecutorStart(query, 0);
-  ExecutorRun(query, ForwardScanDirection, 0, true);
-  ExecutorFinish(query);
-  ExecutorEnd(query);
-  FreeQueryDesc(query);
-  PopActiveSnapshot();
-  return true;
+  Query* query =
+      parse_analyze_fixedparams(capture::parse_query(text, true), text, types.data(), parameters->numParams, nullptr);
+  capture::run_query(query, text, parameters, None_Receiver, true);
 }
 
 struct Outcome {
@@ -79,13 +57,12 @@ void recheck(const Job& job, Outcome& outcome) {
   capture::Scope& scope = capture::begin_scope({}, {}, protocol::kNever);
   scope.in_checker = true;
   const uint64 serial = scope.serial;
-  const bool ran = execute(pg::copy(CurrentMemoryContext, job.text).data(), capture::read_parameters(job.parameters));
+  execute(pg::copy(CurrentMemoryContext, job.text).data(), capture::read_parameters(job.parameters));
   // The reader's own code may have opened or closed scopes.
   if (capture::current_scope == nullptr || capture::current_scope->serial != serial) return;
   capture::finish_recording(scope);
   outcome.spoiled = scope.read_custom_setting && likeness != capture::Likeness::kSame;
-  if (!ran || scope.refused() || scope.irreproducible || !scope.result || outcome.spoiled ||
-      scope.record.inner_count() > 0)
+  if (scope.refused() || scope.irreproducible || !scope.result || outcome.spoiled || scope.record.inner_count() > 0)
     return;
   const std::string_view items = capture::serialize(scope, outcome.scope);
   outcome.scope.append(items.data(), items.size());
@@ -133,9 +110,8 @@ bool serve(const capture::Link& link, std::string_view message) {
   pg::wait_point("rechecked");
   // Its scope connected again, and let go of this channel if a new invalidator had come.
   if (capture::connect().handle != link.handle) return false;
-  const std::string_view head(reinterpret_cast<const char*>(&outcome.head), sizeof outcome.head);
-  capture::post(link, protocol::Kind::kRechecked, {head, outcome.head.ran ? outcome.scope.bytes() : ""},
-                job.head.deadline);
+  capture::post(link, protocol::Kind::kRechecked,
+                {protocol::bytes_of(outcome.head), outcome.head.ran ? outcome.scope.bytes() : ""}, job.head.deadline);
   link.database->wake();
   return !outcome.spoiled;
 }

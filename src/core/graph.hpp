@@ -44,6 +44,7 @@ struct Entry {
   std::uint16_t name;
   std::uint16_t key_size;
   bool doomed;
+  bool maintained;  // the invalidator writes its value
 
   std::string_view key() const { return {reinterpret_cast<const char*>(this + 1), key_size}; }
 };

@@ -151,22 +151,21 @@ core::Map<std::uint32_t, std::uint32_t> Admission::install_statements(core::Entr
   return numbers;
 }
 
-core::Entry& Admission::install(Submission& scope) {
+core::Entry& Admission::install(Submission& scope, std::uint32_t name) {
   core::Graph& graph = store_.graph();
-  core::Entry* live = graph.find(scope.key);
-  core::Entry& entry = live != nullptr ? *live : graph.add(scope.key, static_cast<double>(++admissions_));
-  entry.cost_us = std::min<protocol::Instant>(scope.head.duration / protocol::kMicrosecond, UINT32_MAX);
+  core::Entry& entry = store_.enter(scope.key, name, scope.head.duration);
   graph.rely_on(entry, scope.tokens);
   graph.expire_by(entry, scope.head.expires);
   for (const Submission::Inner& inner : scope.inners) core::Graph::nest(entry, *graph.find(inner.key));
 
   const auto numbers = install_statements(entry, scope);
   KnownReads known(entry);
-  const bool may_repeat = live != nullptr || scope.reads.size() > 1;
+  const bool may_repeat = entry.reads != nullptr || scope.reads.size() > 1;
   for (Submission::PendingRead& pending : scope.reads) {
     const auto number = numbers.find(pending.statement);
     const std::uint32_t statement = number != numbers.end() ? number->second : 0;
     if (statement == kRedundant || (may_repeat && !known.add(*pending.read, statement))) continue;
+    if (statement != 0 && store_.statement(statement)->use == 0) store_.statement(statement)->use = pending.read->use;
     store_.attach(entry, std::move(pending.read), statement);
   }
   for (const auto& [own, number] : numbers) {
@@ -181,6 +180,7 @@ void Admission::replace(std::uint32_t statement, Submission& recheck) {
   store_.detach(statement);
   KnownReads known(entry);
   for (Submission::PendingRead& pending : recheck.reads) {
+    pending.read->use = store_.statement(statement)->use;
     if (known.add(*pending.read, statement)) store_.attach(entry, std::move(pending.read), statement);
   }
   store_.collect(statement);

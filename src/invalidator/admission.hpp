@@ -22,7 +22,7 @@ class Admission {
 
   Verdict judge(Submission& scope);
   // Adds an admitted scope to its entry, which it makes if need be.
-  core::Entry& install(Submission& scope);
+  core::Entry& install(Submission& scope, std::uint32_t name);
   // Gives a statement the reads of its admitted recheck in place of its old ones.
   void replace(std::uint32_t statement, Submission& recheck);
 
@@ -41,7 +41,6 @@ class Admission {
   Evaluator& evaluator_;
   core::Vector<const Commit*> unseen_;
   std::size_t tests_ = 0;
-  std::uint64_t admissions_ = 0;
 };
 
 }  // namespace cachematic::invalidator

@@ -101,6 +101,7 @@ void Doubts::conclude(protocol::Reader message) {
   doubt.spent += outcome.duration + kOverhead / 4;
   pg::bump(counters_.rechecks);
   const Statement* statement = statement_of(outcome.doubt);
+  if (statement != nullptr) store_.statistics.statements[statement->use].counts.rechecks++;
   if (statement == nullptr || !outcome.ran || outcome.result != statement->result || protocol::now() > doubt.deadline) {
     return close(outcome.doubt, false);
   }
@@ -115,6 +116,7 @@ void Doubts::conclude(protocol::Reader message) {
   }
   close(outcome.doubt, verdict.admitted());
   if (!verdict.admitted()) return;
+  store_.statistics.statements[statement->use].counts.rechecks_cleared++;
   admission_.replace(doubt.statement, recheck);
   pg::bump(counters_.rechecks_cleared);
 }

@@ -14,10 +14,6 @@ namespace {
 
 using protocol::Instant;
 using protocol::Kind;
-using protocol::Refusal;
-
-// Entries expire a little early, as "at the latest" includes the way to Redis.
-constexpr Instant kExpiryLead = 3 * protocol::kMillisecond;
 
 Instant instant_of(redis::Clock::time_point time) {
   return std::chrono::nanoseconds(time.time_since_epoch()).count();
@@ -37,6 +33,7 @@ Invalidator::Invalidator(pg::Database& database, pg::Channel& channel)
 void Invalidator::run() {
   decoder_.start();
   decoding_ = true;
+  malloc_trim(0);
   while (should_go_on()) {
     round();
     sleep();
@@ -46,6 +43,7 @@ void Invalidator::run() {
 bool Invalidator::should_go_on() {
   if (pg::call(reload_if_asked)) {
     budget_ = Budget::from_settings();
+    store_.follow_policy();
     outbox_.reconfigure(redis_config(database_));
   }
   if (database_.restarts != restarts_seen_) return false;
@@ -53,6 +51,7 @@ bool Invalidator::should_go_on() {
   const Instant now = protocol::now();
   const std::uint32_t requests = database_.requests;
   if (requests == requests_seen_ && now < extension_checked_ + 5 * protocol::kSecond) return true;
+  store_.statistics.make_room(now);
   requests_seen_ = requests;
   extension_checked_ = now;
   return has_extension(database_, requests);
@@ -111,7 +110,7 @@ void Invalidator::round() {
   }
 
   const bool idle = taken == 0 && recent_.first_unmatched() == nullptr && recent_.all_settled() && doubts_.empty() &&
-                    store_.graph().next_expiry() > moment + kExpiryLead && !over_budget();
+                    desk_.next_expiry() > moment && !desk_.over_limits();
   if (idle) {
     forget_if_redis_did();
     recent_.trim(budget_.recent);
@@ -124,7 +123,7 @@ void Invalidator::round() {
       recent_.settle();
       for (std::size_t n = 0; n < taken; n++) handle(inbox_[n]);
       doubts_.attend();
-      expire_and_evict();
+      desk_.expire_and_evict();
     });
   }
   for (std::size_t n = 0; n < taken; n++) inbox_bytes_ -= inbox_[n].bytes.size() + sizeof(Message);
@@ -149,7 +148,7 @@ void Invalidator::match() {
 void Invalidator::match_backlog() {
   const auto body = [&] {
     match();
-    expire_and_evict();
+    desk_.expire_and_evict();
   };
   // Inside a decoded transaction we are in one of the reorder buffer's making.
   if (IsTransactionState()) return evaluator_.session(body);
@@ -181,52 +180,26 @@ void Invalidator::wait(bool misconfigured, const std::string& detail, const char
 void Invalidator::forget_if_redis_did() {
   const bool lost_drop = channel_.lost_drop && channel_.lost_drop.exchange(false);
   if (!lost_drop && outbox_.generation() == generation_) return;
-  store_.flush();
+  store_.flush({Cause::kFlush});
   generation_ = outbox_.generation();
 }
 
-Verdict Invalidator::admit(Submission& scope) {
-  const redis::State state = outbox_.state();
-  if (!decoding_ || (state != redis::State::kReady && state != redis::State::kFlushing)) return {Refusal::kNotRunning};
-  if (scope.head.expires <= protocol::now()) return {Refusal::kExpired};
-  const std::size_t before = core::metered_bytes;
-  const Verdict verdict = admission_.judge(scope);
-  if (!verdict.admitted()) return verdict;
-  admission_.install(scope);
-  // One entry must not push out all the others.
-  if (core::metered_bytes > before + budget_.metered / 2) return {Refusal::kNoRoom};
-  expire_and_evict();
-  return {store_.graph().find(scope.key) != nullptr ? Refusal::kNone : Refusal::kNoRoom};
-}
-
 void Invalidator::handle(const Message& message) {
-  protocol::Reader body = message.body();
-  if (message.envelope.kind == Kind::kRechecked) return doubts_.conclude(body);
-  if (message.envelope.kind == Kind::kRefused) {
-    body.get<Refusal>();
-    pg::bump(database_.counters.scopes_refused);
-    return store_.drop(body.bytes(), {Cause::kRefused});
-  }
-  Submission scope(body);
-  const Verdict verdict = admit(scope);
-  channel_.mailbox(message.envelope.sender)
-      .deliver(message.envelope, {verdict.refusal, verdict.culprit, outbox_.issued()});
-  if (verdict.admitted()) return pg::bump(database_.counters.scopes_admitted);
-  // Here and not by the backend, which may not have waited for the answer.
-  store_.drop(scope.key, {Cause::kRefused});
-  pg::bump(database_.counters.scopes_refused);
-}
-
-void Invalidator::expire_and_evict() {
-  core::Graph& graph = store_.graph();
-  while (graph.next_expiry() != protocol::kNever && graph.next_expiry() <= protocol::now() + kExpiryLead) {
-    store_.doom(*graph.next_to_expire(), {Cause::kTtl});
-    store_.sweep();
-  }
-  if (over_budget()) store_.templates().free_idle();
-  while (over_budget() && graph.size() > 0) {
-    store_.doom(*graph.lightest(), {Cause::kEvicted});
-    store_.sweep();
+  const redis::State state = outbox_.state();
+  const bool admitting = decoding_ && (state == redis::State::kReady || state == redis::State::kFlushing);
+  switch (message.envelope.kind) {
+    case Kind::kScope:
+      return desk_.take_scope(message.envelope, message.body(), admitting);
+    case Kind::kRefused:
+      return desk_.take_refusal(message.body());
+    case Kind::kReport:
+      return desk_.take_reports(message.body());
+    case Kind::kList:
+      return desk_.serve_page(message.envelope, message.body());
+    case Kind::kRechecked:
+      return doubts_.conclude(message.body());
+    case Kind::kSync:
+      return;
   }
 }
 
@@ -236,12 +209,12 @@ void Invalidator::talk_to_redis() {
   outbox_.pump();
   // Before sync() returns: its caller may begin a scope that depends on an entry at once.
   channel_.confirmed = outbox_.confirmed();
+  store_.statistics.confirm(outbox_.confirmed());
   publish();
   if (outbox_.generation() == generation_) barriers_.pass_redis();
 }
 
 void Invalidator::publish() {
-  constexpr std::size_t kRoom = std::size_t{256} << 10U;
   constexpr auto kRelaxed = std::memory_order_relaxed;
   database_.progress.store(protocol::now(), kRelaxed);
   database_.recheck.store(pg::settings.recheck, kRelaxed);
@@ -249,7 +222,7 @@ void Invalidator::publish() {
   database_.counters.memory_bytes.store(
       static_cast<std::int64_t>(core::metered_bytes + pg::Channel::size() + decoder_.memory() + outbox_.memory()),
       kRelaxed);
-  channel_.has_room.store(core::metered_bytes + kRoom < budget_.metered, kRelaxed);
+  channel_.has_room.store(desk_.has_room(), kRelaxed);
   if (decoding_) report(database_, outbox_);
 }
 
@@ -258,8 +231,7 @@ void Invalidator::sleep() {
   const bool unfinished = !inbox_.empty() || !syncs_.empty() || (channel_.inbox.used() > 0 && !pace_.polling()) ||
                           outbox_.generation() != generation_;
   Instant until = std::min({barriers_.next_heartbeat(), instant_of(outbox_.next_deadline()), doubts_.next_attention(),
-                            store_.graph().next_expiry() - kExpiryLead,
-                            now + pg::settings.hang_timeout_ms * protocol::kMillisecond / 4});
+                            desk_.next_expiry(), now + pg::settings.hang_timeout_ms * protocol::kMillisecond / 4});
   if (pace_.polling()) until = std::min(until, now + Pace::kInterval);
   sleeper_.sleep_until(unfinished ? now : until);
 }

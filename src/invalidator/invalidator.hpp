@@ -2,7 +2,7 @@
 #pragma once
 
 #include "invalidator/barriers.hpp"
-#include "invalidator/configuration.hpp"
+#include "invalidator/desk.hpp"
 #include "invalidator/matcher.hpp"
 #include "invalidator/pace.hpp"
 
@@ -40,9 +40,6 @@ class Invalidator final : Decoder::Owner {
   void match();
   void forget_if_redis_did();
   void handle(const Message& message);
-  Verdict admit(Submission& scope);
-  void expire_and_evict();
-  bool over_budget() const { return core::metered_bytes > budget_.metered; }
   void talk_to_redis();
   void publish();
   void sleep();
@@ -54,8 +51,9 @@ class Invalidator final : Decoder::Owner {
   Evaluator evaluator_;
   Recent recent_{channel_};
   Decoder decoder_{*this, recent_};
-  Store store_{outbox_, evaluator_, database_.counters};
+  Store store_{outbox_, evaluator_, database_.counters, channel_, budget_.total};
   Admission admission_{decoder_, recent_, store_, evaluator_};
+  Desk desk_{channel_, outbox_, store_, admission_, budget_, database_.counters};
   Doubts doubts_{channel_, recent_, store_, admission_, database_.counters};
   Matcher matcher_{recent_, store_, doubts_, evaluator_, database_.counters};
   Barriers barriers_{database_, channel_, outbox_, doubts_};

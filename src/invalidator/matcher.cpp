@@ -2,6 +2,24 @@
 
 namespace cachematic::invalidator {
 
+bool Matcher::is_guess(const Read& read, const Change& change) {
+  return change.partial() &&
+         static_cast<pg::Returned>(read.form->bind(read.values(), evaluator_)[0]) != pg::Returned::kListed;
+}
+
+AttrNumber Matcher::sole_column(const Read& read, const Change& change, const Shape& shape) {
+  const List* columns = read.form->form.columns;
+  if (change.partial() || change.operation != Operation::kUpdate || list_length(columns) < 3) return 0;
+  int found = 0;
+  for (int n = 1; n <= shape.columns->natts; n++) {
+    if (TupleDescAttr(shape.columns, n - 1)->attisdropped) continue;
+    ListCell cell{.int_value = n};
+    const List one{T_IntList, 1, 1, &cell};
+    if (!list_member_int(columns, n) || (change.may_touch(&one) && std::exchange(found, n) != 0)) return 0;
+  }
+  return static_cast<AttrNumber>(found);
+}
+
 void Matcher::drop_table(const Commit& commit, Oid table, Operation operation) {
   const protocol::Token token = protocol::token(protocol::Object::kRelation, table);
   store_.doom_relying_on({&token, 1}, {Cause::kChange, table, operation, commit.xid, commit.time});
@@ -24,7 +42,14 @@ void Matcher::match_row(const Commit& commit, const RowChange& row) {
   for (const Read* read : candidates_) {
     if (read->entry->doomed || doubts_.absorbs(*read, commit)) continue;
     if (!read->form->affects(read->values(), *change, evaluator_)) continue;
-    const Why why{Cause::kChange, changes.table, row.operation, commit.xid, commit.time, read};
+    const Why why{Cause::kChange,
+                  changes.table,
+                  row.operation,
+                  commit.xid,
+                  commit.time,
+                  read,
+                  is_guess(*read, *change),
+                  sole_column(*read, *change, *changes.shape)};
     if (!doubts_.raise(*read, commit, why)) store_.doom(*read->entry, why);
   }
   // At once, so that the next row does not meet these entries again.
@@ -38,7 +63,7 @@ void Matcher::match_whole_tables(const Commit& commit) {
 }
 
 void Matcher::apply_notice(const Commit& commit) {
-  if (commit.flush) return store_.flush();
+  if (commit.flush) return store_.flush({Cause::kFlush, InvalidOid, Operation::kNone, commit.xid, commit.time});
   if (!commit.tokens.empty()) {
     store_.doom_relying_on(commit.tokens, {Cause::kDdl, InvalidOid, Operation::kNone, commit.xid, commit.time});
     store_.sweep();

@@ -18,6 +18,9 @@ class Matcher {
   void match_row(const Commit& commit, const RowChange& row);
   void match_whole_tables(const Commit& commit);
   void apply_notice(const Commit& commit);
+  // For the advice: see Why.
+  bool is_guess(const Read& read, const Change& change);
+  static AttrNumber sole_column(const Read& read, const Change& change, const Shape& shape);
   void drop_table(const Commit& commit, Oid table, Operation operation);
 
   Recent& recent_;

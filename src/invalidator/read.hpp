@@ -23,9 +23,11 @@ struct Read : core::Attachment {
   Template* form;
   core::Entry* entry;
   std::uint32_t statement;  // which to run again when a change matches, or 0
-  std::uint32_t values_size;
-  std::uint32_t postings_at;
-  std::uint32_t posting_count;
+  std::uint32_t use;        // the statement's number in the statistics
+  // A scope's record bounds these.
+  std::uint64_t values_size : 21;
+  std::uint64_t postings_at : 23;
+  std::uint64_t posting_count : 20;
 
   const char* bytes() const { return reinterpret_cast<const char*>(this + 1); }
   std::string_view values() const { return {bytes(), values_size}; }

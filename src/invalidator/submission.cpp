@@ -5,7 +5,11 @@ namespace cachematic::invalidator {
 using protocol::Item;
 
 Submission::Submission(protocol::Reader message)
-    : head(message.get<protocol::ScopeHead>()), key(message.bytes()), name(message.bytes()), rest_(message) {}
+    : head(message.get<protocol::ScopeHead>()),
+      key(message.bytes()),
+      name(message.bytes()),
+      uses(message.bytes()),
+      rest_(message) {}
 
 Submission::~Submission() {
   for (Template* form : forms) templates_->release(*form);
@@ -20,35 +24,30 @@ bool Submission::prepare(Templates& templates, Evaluator& evaluator) {
 
   Xids snapshot;
   core::Vector<char> aligned;
-  while (!rest_.done()) {
-    switch (rest_.get<Item>()) {
-      case Item::kTemplate: {
-        Template* form = templates.acquire(rest_.bytes(), evaluator);
-        if (form == nullptr) return false;
-        forms.push_back(form);
-        break;
-      }
-      case Item::kSnapshot:
-        snapshot = Xids(rest_.bytes());
-        break;
-      case Item::kRead: {
-        const auto read = rest_.get<protocol::ReadHead>();
-        const std::string_view values = rest_.bytes();
-        aligned.assign(values.begin(), values.end());
-        evaluator.reset();
-        reads.push_back(
-            {Table::make(*forms.at(read.form), {aligned.data(), aligned.size()}, evaluator), snapshot, read.statement});
-        break;
-      }
-      case Item::kStatement:
-        statements.push_back({rest_.get<protocol::StatementHead>(), rest_.bytes(), rest_.bytes(), rest_.bytes()});
-        break;
-      case Item::kInner:
-        inners.push_back({rest_.get<protocol::Ticket>(), rest_.bytes()});
-        break;
+  bool compiled = true;
+  protocol::each_item(rest_.rest(), [&](Item item, protocol::Reader fields) {
+    if (!compiled) return;
+    if (item == Item::kTemplate) {
+      Template* form = templates.acquire(fields.bytes(), evaluator);
+      compiled = form != nullptr;
+      if (compiled) forms.push_back(form);
+    } else if (item == Item::kSnapshot) {
+      snapshot = Xids(fields.bytes());
+    } else if (item == Item::kRead) {
+      const auto read = fields.get<protocol::ReadHead>();
+      const std::string_view values = fields.bytes();
+      aligned.assign(values.begin(), values.end());
+      evaluator.reset();
+      reads.push_back(
+          {Table::make(*forms.at(read.form), {aligned.data(), aligned.size()}, evaluator), snapshot, read.statement});
+      reads.back().read->use = use_numbers.at(read.use);
+    } else if (item == Item::kStatement) {
+      statements.push_back({fields.get<protocol::StatementHead>(), fields.bytes(), fields.bytes(), fields.bytes()});
+    } else {
+      inners.push_back({fields.get<protocol::Ticket>(), fields.bytes()});
     }
-  }
-  return true;
+  });
+  return compiled;
 }
 
 }  // namespace cachematic::invalidator

@@ -33,7 +33,8 @@ class Submission {
   bool prepare(Templates& templates, Evaluator& evaluator);
 
   protocol::ScopeHead head;
-  std::string_view key, name;
+  std::string_view key, name, uses;
+  core::Vector<std::uint32_t> use_numbers{0};  // in the statistics; to be set before prepare()
   Xids beginning;
   core::Vector<protocol::Token> tokens;
   core::Vector<Template*> forms;

@@ -1,6 +1,7 @@
 // The dynamic shared memory of one invalidator. Each new invalidator makes its own, so nothing in it is left over.
 #pragma once
 
+#include "protocol/hash.hpp"
 #include "protocol/messages.hpp"
 #include "protocol/ring.hpp"
 // The server's headers go last.
@@ -60,6 +61,17 @@ struct Channel {
   std::atomic<protocol::Instant> drained;  // when it last emptied the inbox
   std::atomic<bool> wake_on_scope;         // false while it polls
   std::atomic<bool> has_room;              // a small entry would be admitted without an eviction
+
+  // By fingerprint: statements whose text it has.
+  std::array<std::atomic<std::uint64_t>, 4096> known_statements;
+  std::atomic<std::uint64_t>& known(std::uint64_t fingerprint) {
+    return known_statements[fingerprint % known_statements.size()];
+  }
+  // By the key's hash: how many keys are maintained.
+  std::array<std::atomic<std::uint32_t>, 16384> maintained_keys;
+  std::atomic<std::uint32_t>& maintained(std::string_view key) {
+    return maintained_keys[protocol::hash(key) % maintained_keys.size()];
+  }
 
   // Decoded commits are numbered. These let a backend see that none can have overtaken its scope.
   std::atomic<std::uint64_t> settled;  // every new snapshot sees the commits up to this

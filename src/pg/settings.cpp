@@ -1,5 +1,6 @@
 #include "pg/settings.hpp"
 
+#include "core/eviction.hpp"
 #include "redis/url.hpp"
 // The server's headers go last.
 #include "pg/guard.hpp"
@@ -105,7 +106,21 @@ void define_settings() {
   static constexpr std::array<config_enum_entry, 4> kFaults{
       {{"none", kNoFault, false}, {"skip_admission", kSkipAdmission, false}, {"wait_points", kWaitPoints, false}, {}}};
 
+  static constexpr std::array<config_enum_entry, 5> kPolicies{
+      {{"saving", static_cast<int>(core::Policy::kSaving), false},
+       {"weight", static_cast<int>(core::Policy::kWeight), false},
+       {"lru", static_cast<int>(core::Policy::kLru), false},
+       {"fifo", static_cast<int>(core::Policy::kFifo), false},
+       {}}};
+
   define_redis_settings();
+  define_number("cachematic.max_entries", "How many entries one database may have; 0 for no limit.",
+                &settings.max_entries, 0, 0, PGC_SUSET, 0);
+  define_number("cachematic.max_value_bytes", "The size that one database's values may have in all; 0 for no limit.",
+                &settings.max_value_bytes_kb, 0, 0, PGC_SUSET, GUC_UNIT_KB);
+  DefineCustomEnumVariable("cachematic.eviction", "Which entries go first when there is no room.", nullptr,
+                           &settings.eviction, kPolicies[0].val, kPolicies.data(), PGC_SUSET, 0, nullptr, nullptr,
+                           nullptr);
   define_number("cachematic.max_staleness", "How far out of date a hit can be under any fault.",
                 &settings.max_staleness_ms, 5000, 100, PGC_SUSET, GUC_UNIT_MS);
   define_number("cachematic.max_memory", "The memory that one database's invalidator may hold.",

@@ -16,6 +16,9 @@ struct Settings {
   char* name_space;
   int max_staleness_ms;
   int max_memory_kb;
+  int max_entries;
+  int max_value_bytes_kb;
+  int eviction;  // a core::Policy
   int max_wal_lag_mb;
   int hang_timeout_ms;
   int recheck;

@@ -8,11 +8,16 @@
 
 namespace cachematic::protocol {
 
+template <class T>
+std::string_view bytes_of(const T& value) {
+  static_assert(std::is_trivially_copyable_v<T>);
+  return {reinterpret_cast<const char*>(&value), sizeof value};
+}
+
 // `Out` is anything with append(const char*, size).
 template <class T, class Out>
 void put(Out& out, const T& value) {
-  static_assert(std::is_trivially_copyable_v<T>);
-  out.append(reinterpret_cast<const char*>(&value), sizeof value);
+  out.append(bytes_of(value).data(), sizeof value);
 }
 
 template <class Out>

@@ -1,6 +1,7 @@
 // What backends, checkers and the invalidator say to each other.
 #pragma once
 
+#include <array>
 #include <chrono>
 #include <cstdint>
 #include <string_view>
@@ -43,13 +44,17 @@ enum class Refusal : std::uint8_t {
   kInnerRefused,
   kInnerGone,
   kAbandoned,
+  kMaintained,
 };
+constexpr std::size_t kRefusals = static_cast<std::size_t>(Refusal::kMaintained) + 1;
 
 enum class Kind : std::uint8_t {
-  kScope,      // ScopeHead, key, name, the snapshot at its beginning, tokens, items
-  kRefused,    // Refusal, key, name
+  kScope,      // ScopeHead, key, name, uses, the snapshot at its beginning, tokens, items
+  kRefused,    // Refusal, key, name, uses, Packed<Oid> tables
   kSync,       // nothing
   kRechecked,  // Rechecked, then if it ran, as kScope
+  kReport,     // protocol/listing.hpp
+  kList,       // likewise
 };
 
 struct Envelope {
@@ -65,6 +70,13 @@ struct ScopeHead {
   bool beside_prepared;
 };
 
+// How a scope used one statement, for statistics. Its normalised text follows, unless the invalidator has that.
+struct Use {
+  std::uint64_t fingerprint;
+  std::int64_t calls;
+  Instant duration;
+};
+
 // A scope's items follow one another, each after its tag.
 enum class Item : std::uint8_t {
   kTemplate,   // text; numbered from 0 in order
@@ -77,6 +89,8 @@ enum class Item : std::uint8_t {
 struct ReadHead {
   std::uint32_t form;       // the template's number
   std::uint32_t statement;  // with no kStatement of this number, a match is certain
+  std::uint16_t use;        // counting from 1, or 0
+  bool exact;               // no condition was left out
 };
 
 struct StatementHead {
@@ -85,6 +99,21 @@ struct StatementHead {
   std::uint64_t result;
   Instant duration;
 };
+
+// Calls `visit(item, fields)` for each of a scope's items.
+template <class Visit>
+void each_item(std::string_view items, Visit visit) {
+  // For each kind: the size of its head, and how many runs of bytes follow.
+  constexpr std::array<std::array<std::size_t, 2>, 5> kForms{
+      {{0, 1}, {0, 1}, {sizeof(ReadHead), 1}, {sizeof(StatementHead), 3}, {sizeof(Ticket), 1}}};
+  for (Reader in(items); !in.done();) {
+    const auto item = in.get<Item>();
+    visit(item, in);
+    const auto& [head, runs] = kForms[static_cast<std::size_t>(item)];
+    in.take(head);
+    for (std::size_t run = 0; run < runs; run++) in.bytes();
+  }
+}
 
 // To a checker: JobHead, context, text, parameters.
 struct JobHead {
