@@ -262,3 +262,109 @@ COMMENT ON FUNCTION reset_statistics IS 'clears statements, scope_stats, table_s
 COMMENT ON VIEW scope_stats IS 'hits, misses, refusals, drops and lag for each scope name';
 COMMENT ON VIEW table_stats IS 'hits, misses, refusals, drops and lag for each table';
 COMMENT ON VIEW advice IS 'whether each scope name is worth caching, and what would make it more so';
+
+-- Maintained entries
+
+-- The invalidator decodes changes to this table, and takes the key from its first column.
+CREATE TABLE declarations (
+  key text COLLATE "C" PRIMARY KEY,
+  query text NOT NULL,
+  args text[] NOT NULL,
+  owner name NOT NULL,
+  settings text[] NOT NULL
+);
+ALTER TABLE declarations ALTER key SET STORAGE PLAIN;
+-- Apart, so that to keep a declaration is no change to it.
+CREATE TABLE expiries (
+  key text COLLATE "C" PRIMARY KEY REFERENCES declarations ON DELETE CASCADE,
+  expires_at timestamptz NOT NULL
+);
+CREATE INDEX ON expiries (expires_at);
+SELECT pg_extension_config_dump('declarations', '');
+SELECT pg_extension_config_dump('expiries', '');
+
+CREATE FUNCTION _may_change(caller name, owner name) RETURNS boolean STABLE
+  RETURN (SELECT rolsuper OR EXISTS (SELECT FROM pg_roles o WHERE o.rolname = owner AND pg_has_role(c.oid, o.oid, 'USAGE'))
+          FROM pg_roles c WHERE c.rolname = caller);
+
+-- False if the key is not declared.
+CREATE FUNCTION _claim(caller name, claimed text) RETURNS boolean
+  LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  holder name := (SELECT d.owner FROM cachematic.declarations d WHERE d.key = claimed FOR NO KEY UPDATE);
+BEGIN
+  IF holder IS NOT NULL AND NOT cachematic._may_change(caller, holder) THEN
+    RAISE insufficient_privilege USING MESSAGE = format('the key %L is maintained by another role', claimed);
+  END IF;
+  RETURN holder IS NOT NULL;
+END $$;
+
+CREATE FUNCTION _declare(caller name, new_key text, new_query text, new_args text[], new_settings text[]) RETURNS boolean
+  LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  LOOP
+    INSERT INTO cachematic.declarations VALUES (new_key, new_query, new_args, caller, new_settings) ON CONFLICT DO NOTHING;
+    EXIT WHEN FOUND;
+    CONTINUE WHEN NOT cachematic._claim(caller, new_key);
+    UPDATE cachematic.declarations d SET query = new_query, args = new_args, owner = caller, settings = new_settings
+    WHERE d.key = new_key AND (d.query, d.args, d.owner, d.settings) <> (new_query, new_args, caller, new_settings);
+    EXIT;
+  END LOOP;
+  RETURN true;
+END $$;
+
+CREATE FUNCTION _undeclare(caller name, old_key text) RETURNS boolean
+  LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF NOT cachematic._claim(caller, old_key) THEN
+    RETURN false;
+  END IF;
+  DELETE FROM cachematic.declarations d WHERE d.key = old_key;
+  RETURN true;
+END $$;
+
+-- Another role's declaration is left as it is.
+CREATE FUNCTION _keep(caller name, keys text[], idle interval) RETURNS text[]
+  LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+  WITH declared AS (
+    SELECT d.key, d.owner FROM cachematic.declarations d WHERE d.key = ANY (keys) ORDER BY d.key FOR KEY SHARE
+  ), kept AS (
+    INSERT INTO cachematic.expiries SELECT key, clock_timestamp() + idle FROM declared WHERE cachematic._may_change(caller, owner)
+    ON CONFLICT (key) DO UPDATE SET expires_at = excluded.expires_at
+  )
+  SELECT ARRAY(SELECT k FROM unnest(keys) k WHERE k IS NOT NULL AND k NOT IN (SELECT key FROM declared))
+$$;
+
+-- For a checker. Gives the seconds until the next declaration expires.
+CREATE FUNCTION _expire() RETURNS float8
+  LANGUAGE sql SET search_path = pg_catalog, pg_temp SET synchronous_commit = local AS $$
+  DELETE FROM cachematic.declarations WHERE key IN (
+    SELECT key FROM cachematic.declarations JOIN cachematic.expiries USING (key)
+    WHERE expires_at <= now() LIMIT 10000 FOR UPDATE SKIP LOCKED);
+  SELECT greatest(extract(epoch FROM min(expires_at) - now()), 0.1) FROM cachematic.expiries HAVING count(*) > 0
+$$;
+
+CREATE FUNCTION maintain(key text, query text, VARIADIC args text[] DEFAULT '{}') RETURNS void
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_maintain';
+CREATE FUNCTION unmaintain(key text) RETURNS boolean
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_unmaintain';
+CREATE FUNCTION keep_maintained(keys text[], idle interval) RETURNS text[]
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_keep_maintained';
+
+CREATE FUNCTION _maintained(
+  OUT key text, OUT method bigint, OUT stored boolean, OUT value_bytes bigint,
+  OUT queries bigint, OUT fetches bigint, OUT patches bigint, OUT writes bigint, OUT error text) RETURNS SETOF record
+  LANGUAGE c AS 'MODULE_PATHNAME', 'cachematic_maintained';
+CREATE VIEW maintained AS
+  SELECT d.key, d.query, d.args, d.owner, e.expires_at, ('{rerun,feature,count,top-k,link}'::text[])[m.method] AS method,
+         coalesce(m.stored, false) AS stored, m.value_bytes, m.queries, m.fetches, m.patches, m.writes, m.error
+  FROM declarations d LEFT JOIN expiries e USING (key) LEFT JOIN _maintained() m USING (key);
+
+REVOKE ALL ON FUNCTION _may_change, _claim, _declare, _undeclare, _keep, _expire, maintain, _maintained FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION _maintained TO pg_monitor;
+GRANT SELECT ON maintained TO pg_monitor;
+
+COMMENT ON FUNCTION maintain IS 'keeps the answer of a query up to date in Redis, as a JSON array';
+COMMENT ON FUNCTION unmaintain IS 'ends a declaration; false if there was none';
+COMMENT ON FUNCTION keep_maintained IS 'has declarations expire unless it is called again in time; gives the keys that have none';
+COMMENT ON VIEW maintained IS 'the declarations, with how each is kept up to date';

@@ -6,9 +6,11 @@
 #include "capture/link.hpp"
 
 extern "C" {
+#include <catalog/pg_authid.h>
 #include <catalog/pg_type.h>
 #include <funcapi.h>
 #include <mb/pg_wchar.h>
+#include <utils/acl.h>
 #include <utils/builtins.h>
 #include <utils/tuplestore.h>
 }
@@ -22,7 +24,6 @@ using protocol::Listing;
 
 constexpr protocol::Instant kPatience = 30 * protocol::kSecond;
 
-// A key came from this database's encoding, but a name may have been cut short by a client.
 Datum text_from_utf8(std::string_view text) {
   const std::string_view copy = pg::copy(CurrentMemoryContext, text);
   return CStringGetTextDatum(pg_any_to_server(copy.data(), static_cast<int>(copy.size()), PG_UTF8));
@@ -102,8 +103,9 @@ void fetch(Listing listing, std::string_view key, ReturnSetInfo* result) {
   const auto& page = *static_cast<protocol::Page*>(dsm_segment_address(segment));
   MemoryContext memory = AllocSetContextCreate(CurrentMemoryContext, "cachematic page", ALLOCSET_DEFAULT_SIZES);
   MemoryContext caller = MemoryContextSwitchTo(memory);
-  for (protocol::PageRequest request{listing, {}, dsm_segment_handle(segment)}; !request.cursor.done;
-       request.cursor = page.next) {
+  for (protocol::PageRequest request{
+           listing, {}, has_privs_of_role(GetUserId(), ROLE_PG_MONITOR), dsm_segment_handle(segment)};
+       !request.cursor.done; request.cursor = page.next) {
     const capture::Link link = capture::connect();
     const protocol::Instant deadline = protocol::now() + kPatience;
     if (link.channel == nullptr || link.handle != invalidator) break;
@@ -150,6 +152,9 @@ CACHEMATIC_FUNCTION(tables) {
 }
 CACHEMATIC_FUNCTION(advice) {
   return list(fcinfo, Listing::kAdvice);
+}
+CACHEMATIC_FUNCTION(maintained) {
+  return list(fcinfo, Listing::kMaintained);
 }
 
 CACHEMATIC_FUNCTION(reset_statistics) {

@@ -73,7 +73,15 @@ CACHEMATIC_FUNCTION(status) {
     return row.finish(fcinfo);
   }
 
-  add_state(row, database->state, database->detail.get(), database->hint.get(), database->name_space.get());
+  // One that hangs cannot say so itself.
+  const pg::State state = database->state;
+  const protocol::Instant bound = std::max(pg::settings.max_staleness_ms, 2000) * protocol::kMillisecond;
+  if (pg::admits_scopes(state) && protocol::now() - database->progress > bound) {
+    add_state(row, pg::State::kStopped, "the invalidator makes no progress",
+              "It is replaced after cachematic.hang_timeout.", database->name_space.get());
+  } else {
+    add_state(row, state, database->detail.get(), database->hint.get(), database->name_space.get());
+  }
   const pg::Counters& counters = database->counters;
   const int pid = database->pid;
   row.add(Int32GetDatum(pid), pid != 0);

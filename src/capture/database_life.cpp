@@ -99,7 +99,8 @@ void clear_the_way(Node* statement) {
     const int pid = place != nullptr ? place->pid.load() : 0;
     if (pid == 0 || protocol::now() > deadline) return;
     if (claim.ends_name) place->clean_up = true;
-    if (std::exchange(signalled, pid) != pid) kill(pid, SIGTERM);
+    // One that is only looking for the extension is about to end anyway.
+    if (place->served && std::exchange(signalled, pid) != pid) kill(pid, SIGTERM);
     WaitLatch(MyLatch, WL_LATCH_SET | WL_TIMEOUT | WL_EXIT_ON_PM_DEATH, 5, PG_WAIT_EXTENSION);
     ResetLatch(MyLatch);
     CHECK_FOR_INTERRUPTS();

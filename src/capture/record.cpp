@@ -17,7 +17,9 @@ using protocol::put_bytes;
 
 constexpr std::size_t kMaxTokens = 32768;
 
-void describe(Snapshot snapshot, pg::Array<TransactionId>& xids) {
+}  // namespace
+
+void describe_snapshot(Snapshot snapshot, pg::Array<TransactionId>& xids) {
   xids.clear();
   xids.push(snapshot->xmax);
   xids.append(snapshot->xip, snapshot->xcnt);
@@ -26,8 +28,6 @@ void describe(Snapshot snapshot, pg::Array<TransactionId>& xids) {
   if (TransactionIdIsValid(own) && TransactionIdPrecedes(own, snapshot->xmax)) xids.push(own);
   std::sort(xids.begin() + 1, xids.end());
 }
-
-}  // namespace
 
 Template Template::of(const pg::Form& form) {
   const std::string_view text = form.encode();
@@ -47,7 +47,7 @@ void Record::open(MemoryContext memory, Snapshot snapshot) {
   widened_ = decltype(widened_)(memory);
   inner_keys_ = decltype(inner_keys_)(memory);
   oldest_ = current_ = written_ = Xids(memory);
-  describe(snapshot, oldest_);
+  describe_snapshot(snapshot, oldest_);
 }
 
 void Record::hide(TransactionId xid) {
@@ -70,7 +70,7 @@ void Record::add_tokens(std::span<const protocol::Token> tokens) {
 }
 
 void Record::use_snapshot(Snapshot snapshot) {
-  describe(snapshot, current_);
+  describe_snapshot(snapshot, current_);
   if (current_.bytes() == written_.bytes()) return;
   if (TransactionIdPrecedes(current_[0], oldest_[0])) {
     oldest_[0] = current_[0];

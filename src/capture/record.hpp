@@ -28,6 +28,9 @@ struct Template {
   static Template whole(Oid table, const pg::Layout& layout, bool any_update, List* columns);
 };
 
+// Sets `xids` to the snapshot's xmax, then its running transactions in order.
+void describe_snapshot(Snapshot snapshot, pg::Array<TransactionId>& xids);
+
 class Record {
  public:
   // `snapshot` is the one at the scope's beginning.
@@ -62,7 +65,6 @@ class Record {
     bool any_update;
     List* columns;
   };
-  // xmax, then the running transactions in order.
   using Xids = pg::Array<TransactionId>;
 
   void append_read(const Template& read, uint32 statement, std::string_view values);

@@ -28,6 +28,8 @@ void RowLog::open(const ScanOutline& outline, ScanState* node) {
   node_ = node;
   active_ = !outline.read.form.layout.full_rows;
   if (!active_) return;
+  // Of a scan that is expected to give far too many, only the first rows are logged, in case the planner was wrong.
+  limit_ = node->ps.plan->plan_rows > kMaxRows ? kMaxDigests / 4 : kMaxRows;
   rows_ = decltype(rows_)(CurrentMemoryContext);
   filtered_ = decltype(filtered_)(CurrentMemoryContext);
   hashes_ = pg::make<HashCall>(outline.filters.size());
@@ -63,7 +65,7 @@ bool RowLog::add(Workspace& work) {
   // With no identity, all that can be said is that there were no rows.
   const bool useful = outline_->read.form.layout.identity != NIL || filters > 0;
   TupleTableSlot* row =
-      useful && rows_.size() < kMaxRows && work.take(sizeof(pg::ReturnedRow) + filters * sizeof(pg::Value))
+      useful && rows_.size() < limit_ && work.take(sizeof(pg::ReturnedRow) + filters * sizeof(pg::Value))
           ? table_row(work)
           : nullptr;
   active_ = row != nullptr;

@@ -24,6 +24,7 @@ class RowLog {
   const ScanOutline* outline_;
   ScanState* node_;
   bool active_;
+  std::size_t limit_;
   AttrNumber last_column_;
   TupleTableSlot* fetched_;
   HashCall* hashes_;  // for each filter

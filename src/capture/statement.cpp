@@ -99,11 +99,8 @@ void write_context(pg::Buffer& out) {
 }
 
 void add_statement(Scope& scope, const QueryDesc* query, const protocol::StatementHead& head) {
-  if (query->sourceText == nullptr || InSecurityRestrictedOperation() || InNoForceRLSOperation()) return;
-  const PlannedStmt* plan = query->plannedstmt;
-  std::string_view text = query->sourceText;
-  if (plan->stmt_location > static_cast<int>(text.size())) return;
-  text = text.substr(std::max(plan->stmt_location, 0), plan->stmt_len > 0 ? plan->stmt_len : std::string_view::npos);
+  if (InSecurityRestrictedOperation() || InNoForceRLSOperation()) return;
+  const std::string_view text = text_of(query);
   pg::Buffer parameters;
   if (text.size() > kMaxStatementBytes || !write_parameters(parameters, query->params)) return;
   pg::Buffer context;

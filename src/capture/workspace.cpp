@@ -47,6 +47,9 @@ pg::Value Workspace::keep(Datum value, bool null, pg::Storage storage) {
 
 uint32 HashCall::operator()(Workspace& work, Datum value) {
   if (hasher_.function == F_HASHINT4) return hash_bytes_uint32(DatumGetUInt32(value));
+  // As hashint8(), which agrees with that for the values that fit both.
+  if (hasher_.function == F_HASHINT8 && DatumGetInt64(value) == DatumGetInt32(value))
+    return hash_bytes_uint32(DatumGetUInt32(value));
   // A context of its own, as the value may lie in the scratch context.
   static MemoryContext memory = nullptr;
   if (memory == nullptr) memory = AllocSetContextCreate(TopMemoryContext, "cachematic hashing", ALLOCSET_SMALL_SIZES);

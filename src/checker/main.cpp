@@ -1,15 +1,17 @@
-// The checker. It runs a statement again in a scope of its own, as the reader and with the reader's settings, and tells
-// the invalidator the hash of the result and what it read. Like capture/, it holds nothing with a destructor.
+// The checker. It runs queries for the invalidator, each in a scope of its own, as its reader and with that one's
+// settings, and tells the result and what it read. Like capture/, it holds nothing with a destructor.
 #include "capture/link.hpp"
 #include "capture/statement.hpp"
 #include "capture/submit.hpp"
 #include "capture/trial.hpp"
+#include "checker/load.hpp"
 #include "invalidator/background.hpp"
 #include "pg/wait_point.hpp"
 
 extern "C" {
 #include <access/xact.h>
 #include <commands/prepare.h>
+#include <mb/pg_wchar.h>
 #include <parser/analyze.h>
 #include <pgstat.h>
 #include <storage/ipc.h>
@@ -27,11 +29,6 @@ using protocol::Instant;
 
 constexpr Instant kIdleLife = 30 * protocol::kSecond;
 
-struct Job {
-  protocol::JobHead head;
-  std::string_view context, text, parameters;
-};
-
 void execute(const char* text, ParamListInfo parameters) {
   pg::Array<Oid> types;
   for (const ParamExternData& parameter : std::span(parameters->params, parameters->numParams))
@@ -41,52 +38,53 @@ void execute(const char* text, ParamListInfo parameters) {
   capture::run_query(query, text, parameters, None_Receiver, true);
 }
 
-struct Outcome {
-  protocol::Rechecked head;
-  pg::Buffer scope;
+struct Reply {
+  protocol::Kind kind;
+  pg::Buffer head, body;
   bool spoiled;  // this process can no longer stand in for every reader
 };
 
-void recheck(const Job& job, Outcome& outcome) {
-  StartTransactionCommand();
-  XactReadOnly = true;
-  XactIsoLevel = XACT_READ_COMMITTED;
-  const capture::Likeness likeness = capture::assume_context(job.context);
-  if (likeness == capture::Likeness::kDifferent) return;
+// Gives the hash of the result, and leaves the scope in the reply.
+std::optional<uint64> recheck(protocol::Reader job, Reply& reply) {
+  const capture::Likeness likeness = capture::assume_context(job.bytes());
+  if (likeness == capture::Likeness::kDifferent) return std::nullopt;
   PushActiveSnapshot(GetTransactionSnapshot());
   capture::Scope& scope = capture::begin_scope({}, {}, protocol::kNever);
   scope.in_checker = true;
   const uint64 serial = scope.serial;
-  execute(pg::copy(CurrentMemoryContext, job.text).data(), capture::read_parameters(job.parameters));
+  const char* text = pg::copy(CurrentMemoryContext, job.bytes()).data();
+  execute(text, capture::read_parameters(job.bytes()));
   // The reader's own code may have opened or closed scopes.
-  if (capture::current_scope == nullptr || capture::current_scope->serial != serial) return;
+  if (capture::current_scope == nullptr || capture::current_scope->serial != serial) return std::nullopt;
   capture::finish_recording(scope);
-  outcome.spoiled = scope.read_custom_setting && likeness != capture::Likeness::kSame;
-  if (scope.refused() || scope.irreproducible || !scope.result || outcome.spoiled || scope.record.inner_count() > 0)
-    return;
-  const std::string_view items = capture::serialize(scope, outcome.scope);
-  outcome.scope.append(items.data(), items.size());
-  outcome.head.result = *scope.result;
-  outcome.head.ran = outcome.scope.size() <= capture::kMaxRecordBytes;
+  reply.spoiled = scope.read_custom_setting && likeness != capture::Likeness::kSame;
+  if (scope.refused() || scope.irreproducible || reply.spoiled || scope.record.inner_count() > 0) return std::nullopt;
+  const std::string_view items = capture::serialize(scope, reply.body);
+  reply.body.append(items.data(), items.size());
+  return scope.result;
 }
 
-// Always rolled back, which undoes the role, the settings and whatever else the reader's code did.
-void recheck_and_undo(const Job& job, Outcome& outcome) {
-  const long left_ms = (job.head.deadline - protocol::now()) / protocol::kMillisecond;
-  if (left_ms <= 0) return;
+// Runs `body` until the deadline, and then rolls back, which undoes the role, the settings and whatever else a reader's
+// code did. Gives the error's message, if there was one.
+template <class Body>
+const char* run_and_undo(Instant deadline, const Reply& reply, Body body) {
+  const long left_ms = (deadline - protocol::now()) / protocol::kMillisecond;
+  if (left_ms <= 0) return "it waited too long for the checker";
   MemoryContext caller = CurrentMemoryContext;
+  const char* volatile failure = nullptr;
   SetCurrentStatementStartTimestamp();
   PG_TRY();
   {
     enable_timeout_after(STATEMENT_TIMEOUT, static_cast<int>(left_ms));
-    recheck(job, outcome);
+    body();
+    if (reply.body.size() > capture::kMaxRecordBytes) elog(ERROR, "it reads more than there is room for");
   }
   PG_CATCH();
   {
-    // The entry is dropped, and its reader will meet the error itself.
     InterruptHoldoffCount = 0;
     QueryCancelHoldoffCount = 0;
-    outcome.head.ran = false;
+    MemoryContextSwitchTo(caller);
+    failure = CopyErrorData()->message;
     FlushErrorState();
   }
   PG_END_TRY();
@@ -97,23 +95,67 @@ void recheck_and_undo(const Job& job, Outcome& outcome) {
   LockReleaseAll(USER_LOCKMETHOD, true);
   DropAllPreparedStatements();
   MemoryContextSwitchTo(caller);
+  return failure;
+}
+
+void start_reading() {
+  StartTransactionCommand();
+  XactReadOnly = true;
+  XactIsoLevel = XACT_READ_COMMITTED;
+}
+
+// After an error the entry is dropped, and its reader will meet the error itself.
+void answer_recheck(const protocol::JobHead& head, protocol::Reader job, Reply& reply) {
+  const Instant began = protocol::now();
+  std::optional<uint64> result;
+  const bool ran = run_and_undo(head.deadline, reply,
+                                [&] {
+                                  start_reading();
+                                  result = recheck(job, reply);
+                                }) == nullptr &&
+                   result;
+  pg::wait_point("rechecked");
+  if (!ran) reply.body.clear();
+  reply.kind = protocol::Kind::kRechecked;
+  protocol::put(reply.head, protocol::Rechecked{head.number, ran, ran ? *result : 0, protocol::now() - began});
+}
+
+void answer_load(const protocol::JobHead& head, protocol::Reader job, Reply& reply) {
+  constexpr int kMaxErrorBytes = 1000;
+  const Instant began = protocol::now();
+  const std::string_view key = job.bytes();
+  maintain::Outcome outcome = maintain::Outcome::kExpired;
+  const char* failure = run_and_undo(head.deadline, reply, [&] {
+    if (head.job == protocol::Job::kExpire) return protocol::put(reply.body, expire_declarations());
+    start_reading();
+    outcome = load(head.job, key, job.rest(), reply.body, reply.spoiled);
+  });
+  pg::wait_point("loaded");
+  if (failure != nullptr) {
+    outcome = maintain::Outcome::kFailed;
+    reply.body.clear();
+    protocol::put_bytes(
+        reply.body,
+        {failure, static_cast<std::size_t>(pg_mbcliplen(failure, static_cast<int>(strlen(failure)), kMaxErrorBytes))});
+  }
+  reply.kind = protocol::Kind::kLoaded;
+  protocol::put(reply.head, maintain::Loaded{head.number, outcome, protocol::now() - began});
+  protocol::put_bytes(reply.head, key);
 }
 
 // False if the process should end.
 bool serve(const capture::Link& link, std::string_view message) {
-  protocol::Reader in(message);
-  const Job job{in.get<protocol::JobHead>(), in.bytes(), in.bytes(), in.bytes()};
-  Outcome outcome{{job.head.doubt, false, 0, 0}, pg::Buffer(CurrentMemoryContext), false};
-  const Instant began = protocol::now();
-  recheck_and_undo(job, outcome);
-  outcome.head.duration = protocol::now() - began;
-  pg::wait_point("rechecked");
+  protocol::Reader job(message);
+  const auto head = job.get<protocol::JobHead>();
+  Reply reply{{}, pg::Buffer(CurrentMemoryContext), pg::Buffer(CurrentMemoryContext), false};
+  (head.job == protocol::Job::kRecheck ? answer_recheck : answer_load)(head, job, reply);
   // Its scope connected again, and let go of this channel if a new invalidator had come.
   if (capture::connect().handle != link.handle) return false;
-  capture::post(link, protocol::Kind::kRechecked,
-                {protocol::bytes_of(outcome.head), outcome.head.ran ? outcome.scope.bytes() : ""}, job.head.deadline);
+  // A load that gets no answer is sent to the next checker.
+  if (reply.spoiled && reply.kind == protocol::Kind::kLoaded) return false;
+  capture::post(link, reply.kind, {reply.head.bytes(), reply.body.bytes()}, head.deadline);
   link.database->wake();
-  return !outcome.spoiled;
+  return !reply.spoiled;
 }
 
 void run(Oid database) {

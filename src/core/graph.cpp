@@ -27,13 +27,16 @@ bool intersect(std::span<const Token> a, std::span<const Token> b) {
 }  // namespace
 
 Graph::~Graph() {
-  for (Entry* entry : by_key_) destroy(entry);
+  for (Entry* entry : slots_) {
+    if (entry != nullptr) destroy(entry);
+  }
   for (Footprint* footprint : footprints_) delete footprint;
 }
 
 Entry* Graph::find(std::string_view key) const {
-  const auto found = by_key_.find(key);
-  return found == by_key_.end() ? nullptr : *found;
+  const auto& part = by_key_[part_of(key)];
+  const auto found = part.find(key);
+  return found == part.end() ? nullptr : *found;
 }
 
 Entry& Graph::add(std::string_view key, double weight) {
@@ -47,7 +50,7 @@ Entry& Graph::add(std::string_view key, double weight) {
   std::ranges::copy(key, reinterpret_cast<char*>(entry + 1));
   free_slots_.pop_back();
   slots_[entry->slot] = entry;
-  by_key_.insert(entry);
+  by_key_[part_of(key)].insert(entry);
   ranking_.weigh(entry->slot, weight);
   return *entry;
 }
@@ -116,7 +119,7 @@ void Graph::remove(Entry& entry) {
   }
   leave_footprint(entry);
   ranking_.remove(entry.slot);
-  by_key_.erase(&entry);
+  by_key_[part_of(entry.key())].erase(&entry);
   slots_[entry.slot] = nullptr;
   free_slots_.push_back(entry.slot);
   destroy(&entry);

@@ -1,6 +1,7 @@
 // The live entries, and all that can make one fall apart from its reads: inner entries, tokens, a ttl, eviction.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <memory>
 #include <set>
@@ -57,7 +58,7 @@ class Graph {
   // The owner must have freed the reads.
   ~Graph();
 
-  std::size_t size() const { return by_key_.size(); }
+  std::size_t size() const { return slots_.size() - free_slots_.size(); }
   Entry* find(std::string_view key) const;
   // The key must be new.
   Entry& add(std::string_view key, double weight);
@@ -115,7 +116,10 @@ class Graph {
   void remove(Entry& entry);
   void leave_footprint(Entry& entry);
 
-  Set<Entry*, ByKey, ByKey> by_key_;
+  // In parts, because to rehash a million keys at once would stall the owner.
+  static constexpr std::size_t kParts = 64;
+  static std::size_t part_of(std::string_view key) { return (ByKey()(key) >> 32U) % kParts; }
+  std::array<Set<Entry*, ByKey, ByKey>, kParts> by_key_;
   Deque<Entry*> slots_;
   Deque<std::uint32_t> free_slots_;
   Set<Footprint*, ByKey, ByKey> footprints_;

@@ -111,8 +111,10 @@ void write_advice(PageWriter& out, const Name& name) {
 }
 
 // Number 0 is shown, with no name, only once something has found no room.
-void write_counted(PageWriter& out, Statistics& statistics, Listing listing, std::size_t number) {
+void write_counted(PageWriter& out, Statistics& statistics, const protocol::PageRequest& request, std::size_t number) {
+  const Listing listing = request.listing;
   const Name* name = statistics.names.at(number);
+  if (name != nullptr && !name->more_than_a_key && !request.may_see_keys) name = nullptr;
   if (const StatementCounts* statement = statistics.statements.at(number);
       listing == Listing::kStatements && statement != nullptr) {
     if (number != 0 || statement->counts.calls > 0) write_statement(out, *statement);
@@ -187,7 +189,7 @@ void list(Store& store, const protocol::PageRequest& request, std::string_view k
       write_drop(out, store.statistics.drop(cursor.place));
       cursor.within--;
     } else if (listing != Listing::kEntries && listing != Listing::kReads) {
-      write_counted(out, store.statistics, listing, cursor.place);
+      write_counted(out, store.statistics, request, cursor.place);
     } else if (const core::Entry* entry = store.graph().at(cursor.place); entry == nullptr) {
       cursor.within = 0;
     } else if (listing == Listing::kEntries) {

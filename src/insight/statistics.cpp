@@ -66,6 +66,8 @@ void Statistics::add_scope(std::uint32_t name, protocol::Refusal refusal, protoc
 void Statistics::add_report(const protocol::Report& report, std::string_view key, std::uint32_t name,
                             protocol::Packed<std::uint32_t> digests, const core::Entry* entry) {
   Name& counts = names[name];
+  // A client that reports a name has asked for its advice.
+  counts.more_than_a_key = true;
   counts.tally.hits += report.hits;
   counts.tally.reported_misses += report.misses;
   counts.audits += report.audits;

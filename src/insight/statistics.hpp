@@ -14,6 +14,7 @@ struct Name : core::Metered {
   core::String key;
   std::int64_t live = 0;
   Tally tally;
+  bool more_than_a_key = false;  // a key without a colon is its own name by default, and must not be shown as one
   std::int64_t audits = 0, mismatches = 0;
   std::uint32_t last_bytes = 0;  // of a value, as the guess for the next
   core::Vector<Oid> tables;      // some that its scopes read
@@ -48,6 +49,12 @@ class Statistics {
  public:
   // Each limit is in proportion to max_memory as it is at the start.
   Statistics(pg::Channel& channel, std::size_t max_memory);
+
+  std::uint32_t name_of(std::string_view name, std::string_view key) {
+    const std::uint32_t number = names.number_of(name);
+    names[number].more_than_a_key |= number == 0 || name != key.substr(0, protocol::kMaxNameBytes);
+    return number;
+  }
 
   // Counts the statements of a scope, and gives their numbers, from index 1.
   void add_uses(std::string_view uses, core::Vector<std::uint32_t>& numbers);

@@ -12,15 +12,15 @@ Instant Barriers::next_heartbeat() const {
   return latest_ + (overdue ? std::min(usual, 20 * protocol::kMillisecond) : usual);
 }
 
-void Barriers::add(Instant moment, core::Vector<protocol::Envelope> syncs) {
+void Barriers::add(Instant moment, std::uint64_t last_commit, core::Vector<protocol::Envelope> syncs) {
   latest_ = moment;
-  pending_.push_back({moment, doubts_.raised(), std::nullopt, std::move(syncs)});
+  pending_.push_back({moment, last_commit, doubts_.raised(), std::nullopt, std::move(syncs)});
 }
 
 void Barriers::pass_doubts() {
   for (Barrier& barrier : pending_) {
     if (barrier.last_drop) continue;
-    if (!doubts_.closed_through(barrier.last_doubt)) break;
+    if (!doubts_.closed_through(barrier.last_doubt) || !maintainer_.release(barrier.last_commit)) break;
     barrier.last_drop = outbox_.issued();
     outbox_.caught_up(redis::Clock::time_point(std::chrono::nanoseconds(barrier.moment)));
   }

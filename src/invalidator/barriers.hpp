@@ -3,17 +3,22 @@
 #pragma once
 
 #include "invalidator/doubts.hpp"
+#include "maintain/maintainer.hpp"
 
 namespace cachematic::invalidator {
 
 class Barriers {
  public:
-  Barriers(pg::Database& database, pg::Channel& channel, redis::Outbox& outbox, Doubts& doubts)
-      : database_(database), channel_(channel), outbox_(outbox), doubts_(doubts) {}
+  Barriers(pg::Database& database, pg::Channel& channel, redis::Outbox& outbox, Doubts& doubts,
+           maintain::Maintainer& maintainer)
+      : database_(database), channel_(channel), outbox_(outbox), doubts_(doubts), maintainer_(maintainer) {}
 
   // When the heartbeat next needs one.
   protocol::Instant next_heartbeat() const;
-  void add(protocol::Instant moment, core::Vector<protocol::Envelope> syncs);
+  void add(protocol::Instant moment, std::uint64_t last_commit, core::Vector<protocol::Envelope> syncs);
+  bool has_syncs() const {
+    return std::ranges::any_of(pending_, [](const Barrier& barrier) { return !barrier.syncs.empty(); });
+  }
 
   // Call these before and after the outbox is pumped.
   void pass_doubts();
@@ -22,8 +27,8 @@ class Barriers {
  private:
   struct Barrier {
     protocol::Instant moment;
-    std::uint64_t last_doubt;
-    std::optional<protocol::Ticket> last_drop;  // known once the doubts are closed
+    std::uint64_t last_commit, last_doubt;
+    std::optional<protocol::Ticket> last_drop;  // known once the doubts are closed and the maintained values written
     core::Vector<protocol::Envelope> syncs;
   };
 
@@ -31,6 +36,7 @@ class Barriers {
   pg::Channel& channel_;
   redis::Outbox& outbox_;
   Doubts& doubts_;
+  maintain::Maintainer& maintainer_;
   core::Deque<Barrier> pending_;
   protocol::Instant latest_ = 0;
 };

@@ -14,10 +14,17 @@ bool Checker::ensure(protocol::Instant now) {
       return true;
     }
     silent_since_ = now;
+    generation_++;
     if (available(now)) handle_ = start_worker("checker", MyDatabaseId);
     if (handle_ == nullptr && available(now)) next_try_ = now + protocol::kSecond;
     return handle_ != nullptr;
   });
+}
+
+bool Checker::send(pg::Channel& channel, std::initializer_list<std::string_view> job, protocol::Instant now) {
+  if (!ensure(now) || !channel.jobs.push(job)) return false;
+  if (const int checker = channel.checker; checker != 0) SetLatch(pg::latch_of(checker - 1));
+  return true;
 }
 
 void Checker::stop() {

@@ -14,6 +14,7 @@ constexpr protocol::Instant kExpiryLead = 3 * protocol::kMillisecond;
 }  // namespace
 
 Verdict Desk::admit(Submission& scope, std::uint32_t name) {
+  if (maintainer_.has(scope.key)) return {Refusal::kMaintained};
   if (scope.head.expires <= protocol::now()) return {Refusal::kExpired};
   const std::size_t before = core::metered_bytes;
   const Verdict verdict = admission_.judge(scope);
@@ -28,12 +29,13 @@ Verdict Desk::admit(Submission& scope, std::uint32_t name) {
 
 void Desk::drop_refused(std::string_view key) {
   pg::bump(counters_.scopes_refused);
+  if (maintainer_.has(key)) return maintainer_.write_again(key);
   store_.drop(key, {Cause::kRefused});
 }
 
 void Desk::take_scope(const protocol::Envelope& envelope, protocol::Reader message, bool admitting) {
   Submission scope(message);
-  const std::uint32_t name = store_.statistics.names.number_of(scope.name);
+  const std::uint32_t name = store_.statistics.name_of(scope.name, scope.key);
   store_.statistics.add_uses(scope.uses, scope.use_numbers);
   store_.count_requests(scope.key, 1);
   const Verdict verdict = admitting ? admit(scope, name) : Verdict{Refusal::kNotRunning};
@@ -52,7 +54,7 @@ void Desk::take_scope(const protocol::Envelope& envelope, protocol::Reader messa
 void Desk::take_refusal(protocol::Reader message) {
   const auto refusal = message.get<Refusal>();
   const std::string_view key = message.bytes();
-  const std::uint32_t name = store_.statistics.names.number_of(message.bytes());
+  const std::uint32_t name = store_.statistics.name_of(message.bytes(), key);
   core::Vector<std::uint32_t> statements;
   store_.statistics.add_uses(message.bytes(), statements);
   tables_.clear();
@@ -70,7 +72,8 @@ void Desk::take_reports(protocol::Reader message) {
     store_.statistics.add_report(report, key, name, protocol::Packed<std::uint32_t>(message.bytes()), entry);
     // Its misses came as scopes.
     if (report.hits > 0) store_.count_requests(key, static_cast<double>(report.hits));
-    if (entry != nullptr && report.bytes > 0) store_.set_size(*entry, std::min<std::int64_t>(report.bytes, UINT32_MAX));
+    if (entry != nullptr && !entry->maintained && report.bytes > 0)
+      store_.set_size(*entry, std::min<std::int64_t>(report.bytes, UINT32_MAX));
   }
 }
 
@@ -82,7 +85,12 @@ void Desk::serve_page(const protocol::Envelope& envelope, protocol::Reader messa
   if (segment == nullptr) return;
   // If the backend had given up, the handle could by now be another's.
   if (mailbox.expects(envelope.request) && dsm_segment_map_length(segment) >= sizeof(protocol::Page)) {
-    insight::list(store_, request, message.rest(), *static_cast<protocol::Page*>(dsm_segment_address(segment)));
+    auto& page = *static_cast<protocol::Page*>(dsm_segment_address(segment));
+    if (request.listing == protocol::Listing::kMaintained) {
+      maintainer_.list(request, page);
+    } else {
+      insight::list(store_, request, message.rest(), page);
+    }
   }
   pg::call([&] { dsm_detach(segment); });
   mailbox.deliver(envelope, {});

@@ -3,18 +3,20 @@
 
 #include "invalidator/admission.hpp"
 #include "invalidator/configuration.hpp"
+#include "maintain/maintainer.hpp"
 
 namespace cachematic::invalidator {
 
 // All of these need the Evaluator's session, except while there are no entries and `admitting` is false.
 class Desk {
  public:
-  Desk(pg::Channel& channel, redis::Outbox& outbox, Store& store, Admission& admission, const Budget& budget,
-       pg::Counters& counters)
+  Desk(pg::Channel& channel, redis::Outbox& outbox, Store& store, Admission& admission,
+       maintain::Maintainer& maintainer, const Budget& budget, pg::Counters& counters)
       : channel_(channel),
         outbox_(outbox),
         store_(store),
         admission_(admission),
+        maintainer_(maintainer),
         budget_(budget),
         counters_(counters) {}
 
@@ -38,6 +40,7 @@ class Desk {
   redis::Outbox& outbox_;
   Store& store_;
   Admission& admission_;
+  maintain::Maintainer& maintainer_;
   const Budget& budget_;
   pg::Counters& counters_;
   core::Vector<Oid> tables_;

@@ -61,10 +61,10 @@ void Doubts::close(std::uint64_t number, bool cleared) {
 
 bool Doubts::send(std::uint64_t number, const Statement& statement) {
   core::String job;
-  protocol::put(job, protocol::JobHead{number, open_[number - first_].deadline});
+  protocol::put(job, protocol::JobHead{protocol::Job::kRecheck, number, open_[number - first_].deadline});
   for (const core::String* part : {statement.context.get(), statement.text.get(), &statement.parameters})
     protocol::put_bytes(job, *part);
-  return channel_.jobs.push({job});
+  return checker_.send(channel_, {job}, protocol::now());
 }
 
 void Doubts::attend() {
@@ -78,7 +78,6 @@ void Doubts::attend() {
     close(first_, false);
   }
 
-  const std::size_t before = waiting_.size();
   std::erase_if(waiting_, [&](std::uint64_t number) {
     if (number < first_) return true;
     Doubt& doubt = open_[number - first_];
@@ -89,8 +88,6 @@ void Doubts::attend() {
     doubt.stage = Stage::kSent;
     return true;
   });
-  if (const int checker = channel_.checker; waiting_.size() < before && checker != 0)
-    SetLatch(pg::latch_of(checker - 1));
 }
 
 void Doubts::conclude(protocol::Reader message) {

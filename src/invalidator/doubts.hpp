@@ -10,8 +10,14 @@ namespace cachematic::invalidator {
 
 class Doubts {
  public:
-  Doubts(pg::Channel& channel, Recent& recent, Store& store, Admission& admission, pg::Counters& counters)
-      : channel_(channel), recent_(recent), store_(store), admission_(admission), counters_(counters) {}
+  Doubts(pg::Channel& channel, Recent& recent, Store& store, Admission& admission, Checker& checker,
+         pg::Counters& counters)
+      : channel_(channel),
+        recent_(recent),
+        store_(store),
+        admission_(admission),
+        checker_(checker),
+        counters_(counters) {}
 
   // True if the read's statement is in doubt already. Its new reads will be tested against whatever the recheck misses.
   bool absorbs(const Read& read, const Commit& commit);
@@ -28,8 +34,6 @@ class Doubts {
   bool closed_through(std::uint64_t number) const { return number < first_; }
   bool empty() const { return open_.empty(); }
   protocol::Instant next_attention() const;
-
-  Checker& checker() { return checker_; }
 
  private:
   enum class Stage : std::uint8_t { kWaiting, kSent, kClosed };
@@ -50,8 +54,8 @@ class Doubts {
   Recent& recent_;
   Store& store_;
   Admission& admission_;
+  Checker& checker_;
   pg::Counters& counters_;
-  Checker checker_;
   core::RecheckPolicy policy_;
   core::Deque<Doubt> open_;  // closed ones stay until they reach the front
   std::uint64_t first_ = 1;

@@ -21,10 +21,11 @@ Instant instant_of(redis::Clock::time_point time) {
 
 }  // namespace
 
-Invalidator::Invalidator(pg::Database& database, pg::Channel& channel)
+Invalidator::Invalidator(pg::Database& database, pg::Channel& channel, Oid extension)
     : database_(database),
       channel_(channel),
       outbox_(redis_config(database)),
+      extension_(extension),
       requests_seen_(database.requests),
       restarts_seen_(database.restarts) {
   generation_ = outbox_.generation();
@@ -32,6 +33,7 @@ Invalidator::Invalidator(pg::Database& database, pg::Channel& channel)
 
 void Invalidator::run() {
   decoder_.start();
+  maintainer_.start();
   decoding_ = true;
   malloc_trim(0);
   while (should_go_on()) {
@@ -54,7 +56,8 @@ bool Invalidator::should_go_on() {
   store_.statistics.make_room(now);
   requests_seen_ = requests;
   extension_checked_ = now;
-  return has_extension(database_, requests);
+  // One that was dropped and created again has other tables.
+  return find_extension(database_, requests) == extension_;
 }
 
 bool Invalidator::take_inbox() {
@@ -73,8 +76,12 @@ bool Invalidator::take_inbox() {
   return false;
 }
 
-void Invalidator::decode(XLogRecPtr end) {
-  decoder_.decode_until(end);
+void Invalidator::decode(bool to_the_end) {
+  // A load must not meet again a commit that it saw, and an asynchronous one may not have been announced yet.
+  to_the_end |=
+      std::ranges::any_of(inbox_, [](const Message& message) { return message.envelope.kind == Kind::kLoaded; });
+  decoder_.decode_until(
+      pg::call([&] { return to_the_end ? slot::flush_all() : slot::flush_to(database_.unflushed_commit); }));
   database_.decoded = decoder_.position();
 }
 
@@ -99,17 +106,18 @@ void Invalidator::round() {
   const bool barrier = !syncs_.empty() || moment >= barriers_.next_heartbeat();
   core::Vector<protocol::Envelope> syncs = std::exchange(syncs_, {});
   std::size_t taken = inbox_.size();
-  decode(pg::call([&] { return barrier ? slot::flush_all() : slot::flush_to(database_.unflushed_commit); }));
+  decode(barrier);
   pg::call([] { pg::wait_point("decoded"); });
 
   // A scope that came meanwhile may not have waited for its answer, knowing nothing of these commits.
   if (barrier) {
     drained = take_inbox();
-    if (std::exchange(taken, inbox_.size()) != inbox_.size())
-      decode(pg::call([&] { return slot::flush_to(database_.unflushed_commit); }));
+    if (std::exchange(taken, inbox_.size()) != inbox_.size()) decode(false);
   }
 
-  const bool idle = taken == 0 && recent_.first_unmatched() == nullptr && recent_.all_settled() && doubts_.empty() &&
+  const auto hurry = [&] { return maintainer_.holds_any() && (!syncs.empty() || barriers_.has_syncs()); };
+  const bool idle = taken == 0 && !hurry() && maintainer_.next_attention() > moment &&
+                    recent_.first_unmatched() == nullptr && recent_.all_settled() && doubts_.empty() &&
                     desk_.next_expiry() > moment && !desk_.over_limits();
   if (idle) {
     forget_if_redis_did();
@@ -123,6 +131,7 @@ void Invalidator::round() {
       recent_.settle();
       for (std::size_t n = 0; n < taken; n++) handle(inbox_[n]);
       doubts_.attend();
+      maintainer_.attend(hurry());
       desk_.expire_and_evict();
     });
   }
@@ -130,13 +139,14 @@ void Invalidator::round() {
   inbox_.erase(inbox_.begin(), inbox_.begin() + static_cast<std::ptrdiff_t>(taken));
 
   if (barrier && drained) {
-    barriers_.add(moment, std::move(syncs));
+    barriers_.add(moment, recent_.last_number(), std::move(syncs));
   } else {
     syncs_.insert(syncs_.end(), syncs.begin(), syncs.end());
   }
   talk_to_redis();
   if (drained) channel_.drained.store(began, std::memory_order_relaxed);
-  if (doubts_.empty() && outbox_.confirmed() == outbox_.issued() && outbox_.state() == redis::State::kReady)
+  if (doubts_.empty() && !maintainer_.holds_any() && outbox_.confirmed() == outbox_.issued() &&
+      outbox_.state() == redis::State::kReady)
     database_.caught_up = began;
   pace_.observe(moment, database_.counters.commits, taken > 0);
 }
@@ -198,6 +208,8 @@ void Invalidator::handle(const Message& message) {
       return desk_.serve_page(message.envelope, message.body());
     case Kind::kRechecked:
       return doubts_.conclude(message.body());
+    case Kind::kLoaded:
+      return maintainer_.conclude(message.body());
     case Kind::kSync:
       return;
   }
@@ -231,13 +243,14 @@ void Invalidator::sleep() {
   const bool unfinished = !inbox_.empty() || !syncs_.empty() || (channel_.inbox.used() > 0 && !pace_.polling()) ||
                           outbox_.generation() != generation_;
   Instant until = std::min({barriers_.next_heartbeat(), instant_of(outbox_.next_deadline()), doubts_.next_attention(),
-                            desk_.next_expiry(), now + pg::settings.hang_timeout_ms * protocol::kMillisecond / 4});
+                            maintainer_.next_attention(), desk_.next_expiry(),
+                            now + pg::settings.hang_timeout_ms * protocol::kMillisecond / 4});
   if (pace_.polling()) until = std::min(until, now + Pace::kInterval);
   sleeper_.sleep_until(unfinished ? now : until);
 }
 
 void Invalidator::farewell(bool flush) {
-  doubts_.checker().stop();
+  checker_.stop();
   const bool reachable = outbox_.state() != redis::State::kDown;
   outbox_.farewell(flush, std::chrono::milliseconds(flush && reachable ? 10'000 : 250));
 }

@@ -10,7 +10,7 @@ namespace cachematic::invalidator {
 
 class Invalidator final : Decoder::Owner {
  public:
-  Invalidator(pg::Database& database, pg::Channel& channel);
+  Invalidator(pg::Database& database, pg::Channel& channel, Oid extension);
 
   // Returns when the extension is gone, or the database's settings have changed.
   void run();
@@ -34,7 +34,7 @@ class Invalidator final : Decoder::Owner {
   void round();
   // False if it had to leave some.
   bool take_inbox();
-  void decode(XLogRecPtr end);
+  void decode(bool to_the_end);
   template <class Body>
   void in_transaction(Body&& body);
   void match();
@@ -53,13 +53,16 @@ class Invalidator final : Decoder::Owner {
   Decoder decoder_{*this, recent_};
   Store store_{outbox_, evaluator_, database_.counters, channel_, budget_.total};
   Admission admission_{decoder_, recent_, store_, evaluator_};
-  Desk desk_{channel_, outbox_, store_, admission_, budget_, database_.counters};
-  Doubts doubts_{channel_, recent_, store_, admission_, database_.counters};
-  Matcher matcher_{recent_, store_, doubts_, evaluator_, database_.counters};
-  Barriers barriers_{database_, channel_, outbox_, doubts_};
+  Checker checker_;
+  maintain::Maintainer maintainer_{{channel_, outbox_, evaluator_, recent_, decoder_, store_, admission_, checker_}};
+  Desk desk_{channel_, outbox_, store_, admission_, maintainer_, budget_, database_.counters};
+  Doubts doubts_{channel_, recent_, store_, admission_, checker_, database_.counters};
+  Matcher matcher_{recent_, store_, doubts_, maintainer_, evaluator_, database_.counters};
+  Barriers barriers_{database_, channel_, outbox_, doubts_, maintainer_};
   Pace pace_{database_, channel_};
   Sleeper sleeper_{outbox_.fd()};
 
+  Oid extension_;
   core::Vector<Message> inbox_;
   std::size_t inbox_bytes_ = 0;
   core::Vector<protocol::Envelope> syncs_;

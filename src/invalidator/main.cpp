@@ -20,10 +20,12 @@ Invalidator* invalidator = nullptr;
 bool claim(Oid database) {
   pg::Database* found = pg::shared->find(database);
   int nobody = 0;
-  if (found == nullptr || !found->pid.compare_exchange_strong(nobody, MyProcPid)) return false;
+  if (found == nullptr || found->pid != 0) return false;
+  // Before the pid, by which the watchdog finds it.
+  found->progress = protocol::now();
+  if (!found->pid.compare_exchange_strong(nobody, MyProcPid)) return false;
   place = found;
   place->number = pg::my_number();
-  place->progress = protocol::now();
   // After the slot has gone, which is what DROP DATABASE waits for.
   on_shmem_exit([](int, Datum) { place->pid = 0; }, 0);
   return place->oid == database && !pg::shared->held(database);
@@ -58,7 +60,8 @@ pg::Channel& open_channel() {
 }
 
 void serve() {
-  const bool wanted = has_extension(*place, place->requests);
+  const Oid extension = find_extension(*place, place->requests);
+  const bool wanted = OidIsValid(extension);
   // If the extension was dropped while no invalidator ran, its entries are still to be removed.
   if (!wanted && !place->served) return;
   place->served = true;
@@ -66,14 +69,14 @@ void serve() {
     report(*place, pg::State::kMisconfigured, "cachematic.redis_url is malformed",
            "Correct it, and reload the configuration.");
     place->progress = protocol::now();
-    if (!has_extension(*place, place->requests)) return;
+    if (find_extension(*place, place->requests) != extension) return;
     pg::call([] {
       doze(250);
       reload_if_asked();
     });
   }
   place->report(pg::State::kStarting);
-  invalidator = new Invalidator(*place, open_channel());
+  invalidator = new Invalidator(*place, open_channel(), extension);
   if (wanted) invalidator->run();
 }
 

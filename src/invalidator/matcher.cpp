@@ -32,15 +32,18 @@ void Matcher::match_row(const Commit& commit, const RowChange& row) {
   // The DDL that changed the layout sends a notice, but that may come later in this very transaction.
   if (store_.templates().has_other_layouts(changes.table, layout)) drop_table(commit, changes.table, row.operation);
   Table* table = store_.templates().find(changes.table, layout);
-  if (table == nullptr) return;
+  const bool held = maintainer_.watches(changes.table);
+  if (table == nullptr && !held) return;
 
   evaluator_.reset();
   std::optional<Change> change;
   if (!evaluator_.attempt([&] { change.emplace(*changes.shape, row); }))
     return drop_table(commit, changes.table, row.operation);
-  table->find(*change, evaluator_, candidates_);
+  candidates_.clear();
+  if (table != nullptr) table->find(*change, evaluator_, candidates_);
+  if (held || !maintainer_.empty()) maintainer_.on_change(commit, changes, *change, candidates_);
   for (const Read* read : candidates_) {
-    if (read->entry->doomed || doubts_.absorbs(*read, commit)) continue;
+    if (read->entry->doomed || read->entry->maintained || doubts_.absorbs(*read, commit)) continue;
     if (!read->form->affects(read->values(), *change, evaluator_)) continue;
     const Why why{Cause::kChange,
                   changes.table,
@@ -91,6 +94,7 @@ bool Matcher::catch_up(std::size_t budget) {
     if (recent_.is_open(*commit)) break;
     match_whole_tables(*commit);
     if (commit->has_notice()) apply_notice(*commit);
+    maintainer_.on_commit(*commit);
     recent_.finish_matching();
     pg::bump(counters_.commits);
   }

@@ -2,13 +2,20 @@
 #pragma once
 
 #include "invalidator/doubts.hpp"
+#include "maintain/maintainer.hpp"
 
 namespace cachematic::invalidator {
 
 class Matcher {
  public:
-  Matcher(Recent& recent, Store& store, Doubts& doubts, Evaluator& evaluator, pg::Counters& counters)
-      : recent_(recent), store_(store), doubts_(doubts), evaluator_(evaluator), counters_(counters) {}
+  Matcher(Recent& recent, Store& store, Doubts& doubts, maintain::Maintainer& maintainer, Evaluator& evaluator,
+          pg::Counters& counters)
+      : recent_(recent),
+        store_(store),
+        doubts_(doubts),
+        maintainer_(maintainer),
+        evaluator_(evaluator),
+        counters_(counters) {}
 
   // Matches all that has been decoded, and keeps recent commits within `budget`. Needs the Evaluator's session.
   // True if some commit changed a table.
@@ -26,6 +33,7 @@ class Matcher {
   Recent& recent_;
   Store& store_;
   Doubts& doubts_;
+  maintain::Maintainer& maintainer_;
   Evaluator& evaluator_;
   pg::Counters& counters_;
   Candidates candidates_;

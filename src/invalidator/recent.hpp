@@ -29,6 +29,7 @@ class Recent {
 
   // Finds which commits new snapshots see. Needs a transaction.
   void settle();
+  std::uint64_t last_number() const { return last_number_; }
   bool all_settled() const { return unsettled_.empty(); }
   bool visible(std::uint64_t number) const;
   // Forgets the oldest commits, down to the budget, and those past their time.

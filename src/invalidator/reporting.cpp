@@ -57,15 +57,15 @@ void report_failure(pg::Database& database, const char* message) {
   if (!repeated) ereport(LOG, (errmsg("cachematic for database %u stopped: %s", database.oid.load(), message)));
 }
 
-bool has_extension(pg::Database& database, std::uint32_t requests) {
-  const bool found = pg::call([] {
+Oid find_extension(pg::Database& database, std::uint32_t requests) {
+  const Oid found = pg::call([] {
     StartTransactionCommand();
     const Oid extension = get_extension_oid("cachematic", true);
     CommitTransactionCommand();
     MemoryContextSwitchTo(TopMemoryContext);
-    return OidIsValid(extension);
+    return extension;
   });
-  database.retired = found ? 0 : requests + 1;
+  database.retired = OidIsValid(found) ? 0 : requests + 1;
   return found;
 }
 

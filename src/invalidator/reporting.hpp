@@ -13,6 +13,6 @@ void report(pg::Database& database, const redis::Outbox& outbox);
 void report_failure(pg::Database& database, const char* message);
 
 // If it is not there, marks the database as done with, as of that count of requests. Call outside a transaction.
-bool has_extension(pg::Database& database, std::uint32_t requests);
+Oid find_extension(pg::Database& database, std::uint32_t requests);
 
 }  // namespace cachematic::invalidator

@@ -179,15 +179,24 @@ void Store::drop(std::string_view key, const Why& why) {
   sweep();
 }
 
-void Store::put(core::Entry& entry, std::string_view value) {
-  // The outer entries first, so that no reader finds the new value beside one that was built on the old.
-  note_outers(entry, {Cause::kInner});
-  if (entry.extras != nullptr) {
-    for (core::Entry* outer : entry.extras->outers) doom(*outer, {Cause::kInner});
-  }
+void Store::drop_outers(const core::Entry& inner) {
+  if (inner.extras == nullptr) return;
+  note_outers(inner, {Cause::kInner});
+  for (core::Entry* outer : inner.extras->outers) doom(*outer, {Cause::kInner});
   sweep();
+}
+
+// The outer entries go first, so that no reader finds the new value beside one that was built on the old.
+void Store::put(core::Entry& entry, std::string_view value) {
+  drop_outers(entry);
   set_size(entry, value.size());
   note_ticket(entry.key(), outbox_.put(entry.key(), value));
+}
+
+void Store::withdraw(std::string_view key, core::Entry* entry) {
+  if (entry == nullptr) return drop(key, {Cause::kInvalidated});
+  drop_outers(*entry);
+  note_ticket(key, outbox_.drop(key));
 }
 
 // The indexes go whole, so no read is taken out of one.

@@ -68,6 +68,8 @@ class Store {
   void drop(std::string_view key, const Why& why);
   // Writes a maintained entry's value, and drops the entries that depend on it.
   void put(core::Entry& entry, std::string_view value);
+  // Takes a maintained value out of Redis, but leaves its entry, which may be null.
+  void withdraw(std::string_view key, core::Entry* entry);
   void flush(const Why& why);
 
   // It may also say yes for a key that shares a hash with one that was.
@@ -90,6 +92,7 @@ class Store {
   protocol::Ticket note_ticket(std::string_view key, protocol::Ticket ticket);
   double weight_of(std::string_view key, std::uint32_t cost_us, std::uint32_t value_bytes);
   void reweigh(const core::Entry& entry);
+  void drop_outers(const core::Entry& inner);
   void note_outers(const core::Entry& inner, const Why& why);
 
   redis::Outbox& outbox_;

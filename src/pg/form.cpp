@@ -32,14 +32,17 @@ void erase_locations(char* text) {
 
 }  // namespace
 
+char* encode_tree(const void* tree) {
+  char* text = nodeToString(tree);
+  erase_locations(text);
+  return text;
+}
+
 char* Form::encode() const {
   List* head = NIL;
   for (const Oid number : {table, layout.signature, Oid{layout.full_rows}, Oid{any_update}})
     head = lappend_oid(head, number);
-  char* text =
-      nodeToString(list_of({head, columns, outputs, arguments, conditions, key_tests, bounds, layout.identity}));
-  erase_locations(text);
-  return text;
+  return encode_tree(list_of({head, columns, outputs, arguments, conditions, key_tests, bounds, layout.identity}));
 }
 
 Form Form::decode(const char* text) {

@@ -55,6 +55,9 @@ struct BoundKey {
   }
 };
 
+// As nodeToString(), but the same wherever in a query the nodes stood.
+char* encode_tree(const void* tree);
+
 FuncExpr* make_hash_call(Oid function, Node* argument, Oid collation);
 
 }  // namespace cachematic::pg

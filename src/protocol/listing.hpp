@@ -6,7 +6,17 @@
 
 namespace cachematic::protocol {
 
-enum class Listing : std::uint8_t { kEntries, kReads, kRecentDrops, kStatements, kNames, kTables, kAdvice, kReset };
+enum class Listing : std::uint8_t {
+  kEntries,
+  kReads,
+  kRecentDrops,
+  kStatements,
+  kNames,
+  kTables,
+  kAdvice,
+  kMaintained,
+  kReset
+};
 
 // Where a listing goes on. It starts at zero.
 struct Cursor {
@@ -19,6 +29,7 @@ struct Cursor {
 struct PageRequest {
   Listing listing;
   Cursor cursor;
+  bool may_see_keys;      // else names that are whole keys are left out
   std::uint32_t segment;  // the backend's dynamic shared memory for the Page
 };
 

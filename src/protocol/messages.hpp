@@ -53,6 +53,7 @@ enum class Kind : std::uint8_t {
   kRefused,    // Refusal, key, name, uses, Packed<Oid> tables
   kSync,       // nothing
   kRechecked,  // Rechecked, then if it ran, as kScope
+  kLoaded,     // maintain/messages.hpp
   kReport,     // protocol/listing.hpp
   kList,       // likewise
 };
@@ -115,9 +116,19 @@ void each_item(std::string_view items, Visit visit) {
   }
 }
 
-// To a checker: JobHead, context, text, parameters.
+enum class Job : std::uint8_t {
+  kRecheck,  // context, text, parameters
+  // These are in maintain/messages.hpp.
+  kLoad,
+  kRun,  // as kLoad, but never as rows
+  kFetch,
+  kExpire,
+};
+
+// Begins a message to a checker.
 struct JobHead {
-  std::uint64_t doubt;
+  Job job;
+  std::uint64_t number;  // of the doubt, for a recheck
   Instant deadline;
 };
 

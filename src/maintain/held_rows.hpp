@@ -1,0 +1,99 @@
+// The rows of one table that a maintained entry holds, by key.
+#pragma once
+
+#include "core/postings.hpp"
+// The server's headers go last.
+#include "maintain/program.hpp"
+
+namespace cachematic::maintain {
+
+struct Maintained;
+
+// Which entries hold which rows, so that a change to one finds them.
+class Holdings {
+ public:
+  static uint32 hash(Oid table, std::string_view key) { return static_cast<uint32>(protocol::hash(key, table)); }
+  core::Postings<Maintained> holders;
+};
+
+struct HeldRow {
+  core::Vector<char> tuple;  // empty for a target that is known not to exist
+  core::String outputs;      // from Program::write_outputs(), once it has been needed
+  std::uint64_t arrival;     // the order where the query gives none
+
+  std::string_view bytes() const { return {tuple.data(), tuple.size()}; }
+};
+
+class HeldRows {
+ public:
+  struct Hash {
+    using is_transparent = void;
+    std::size_t operator()(std::string_view key) const { return protocol::hash(key); }
+  };
+  using Map = core::Map<core::String, HeldRow, Hash, std::equal_to<>>;
+
+  HeldRows(Holdings& holdings, Maintained& owner, Oid table) : holdings_(holdings), owner_(owner), table_(table) {}
+  HeldRows(const HeldRows&) = delete;
+  HeldRows& operator=(const HeldRows&) = delete;
+  ~HeldRows() {
+    for (const auto& [hash, count] : hashes_) holdings_.holders.remove(hash, &owner_);
+  }
+
+  HeldRow* find(std::string_view key) {
+    const auto found = rows.find(key);
+    return found != rows.end() ? &found->second : nullptr;
+  }
+
+  // False if it held just that already.
+  bool set(std::string_view key, std::string_view tuple) {
+    HeldRow* row = find(key);
+    if (row != nullptr && row->bytes() == tuple) return false;
+    if (row == nullptr) {
+      row = &rows.emplace(core::String(key), HeldRow{{}, {}, arrivals_++}).first->second;
+      if (const uint32 hash = Holdings::hash(table_, key); hashes_[hash]++ == 0) holdings_.holders.add(hash, &owner_);
+    }
+    bytes_ += tuple.size() - row->tuple.size();
+    row->tuple.assign(tuple.begin(), tuple.end());
+    row->outputs.clear();
+    return true;
+  }
+
+  bool erase(std::string_view key) {
+    const auto found = rows.find(key);
+    if (found == rows.end()) return false;
+    if (const uint32 hash = Holdings::hash(table_, key); --hashes_[hash] == 0) {
+      hashes_.erase(hash);
+      holdings_.holders.remove(hash, &owner_);
+    }
+    bytes_ -= found->second.tuple.size();
+    rows.erase(found);
+    return true;
+  }
+
+  // With room to spare over what a load allows, so that an entry at the edge is not loaded for each change.
+  bool overfull() const { return rows.size() > 2 * kMaxHeldRows || bytes_ > 2 * kMaxHeldBytes; }
+
+  Map rows;
+
+ private:
+  Holdings& holdings_;
+  Maintained& owner_;
+  Oid table_;
+  core::Map<uint32, uint32> hashes_;  // two keys can share one
+  std::size_t bytes_ = 0;
+  std::uint64_t arrivals_ = 0;
+};
+
+// The key of a row, or nothing if one of its columns is null or unknown. Inside Evaluator::attempt().
+inline std::optional<std::string_view> key_in(const invalidator::Row& row, const List* columns) {
+  pg::Buffer key;
+  if (row.slot == nullptr || columns == NIL || !row.knows(columns)) return std::nullopt;
+  for (int n = 0; n < list_length(columns); n++) {
+    const int index = list_nth_int(columns, n) - 1;
+    if (row.slot->tts_isnull[index]) return std::nullopt;
+    append_key(key, row.slot->tts_values[index], TupleDescAttr(row.slot->tts_tupleDescriptor, index));
+  }
+  return key.bytes();
+}
+
+}  // namespace cachematic::maintain

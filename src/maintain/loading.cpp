@@ -1,0 +1,184 @@
+// Takes in what a checker loaded. Every commit that its snapshot saw has been decoded by now, so none comes again; and
+// those that it did not see are taken from Recent, so none is lost.
+#include "maintain/maintainer.hpp"
+
+namespace cachematic::maintain {
+
+namespace {
+
+using invalidator::Commit;
+using invalidator::Submission;
+using invalidator::Xids;
+using protocol::Refusal;
+
+// A query is run again after at least this many times its own duration.
+constexpr int kRest = 4;
+
+core::Vector<const Commit*> unseen_in_order(const invalidator::Recent& recent, Xids snapshot) {
+  core::Vector<const Commit*> commits;
+  recent.unseen(snapshot, commits);
+  std::ranges::sort(commits, {}, &Commit::number);
+  return commits;
+}
+
+}  // namespace
+
+// The graph's entry, without reads. What a scope had put under the key goes first, with all that depended on it.
+core::Entry& Maintainer::enter(Maintained& entry, const Submission& scope) {
+  invalidator::Store& store = parts_.store;
+  if (entry.entry == nullptr && store.graph().find(entry.key) != nullptr)
+    store.drop(entry.key, {invalidator::Cause::kInvalidated});
+  const std::string_view key = entry.key;
+  const std::size_t colon = key.find(':');
+  const std::uint32_t name = colon <= protocol::kMaxNameBytes || key.size() <= protocol::kMaxNameBytes
+                                 ? store.statistics.name_of(key.substr(0, colon), key)
+                                 : 0;
+  entry.entry = &store.enter(key, name, scope.head.duration);
+  entry.entry->maintained = true;
+  store.set_size(*entry.entry, entry.entry->value_bytes);
+  store.detach_all(*entry.entry);
+  store.graph().rely_on(*entry.entry, scope.tokens);
+  return *entry.entry;
+}
+
+void Maintainer::take_value(Maintained& entry, protocol::Reader message, protocol::Instant duration) {
+  const std::string_view value = message.bytes();
+  Submission scope(message);
+  const invalidator::Verdict verdict = parts_.admission.judge(scope);
+  // A value that a write overtook is still newer than the last, and under steady writes no other would ever come.
+  if (!verdict.admitted() && verdict.refusal != Refusal::kOvertaken) return;
+  core::Entry& node = enter(entry, scope);
+  for (Submission::PendingRead& pending : scope.reads) parts_.store.attach(node, std::move(pending.read), 0);
+  const protocol::Instant now = protocol::now();
+  entry.method = Method::kRerun;
+  entry.run_as_it_is = false;
+  entry.draft = {core::String(value), 0};
+  entry.undrafted.reset();
+  entry.not_before = now + kRest * duration;
+  if (verdict.admitted()) return;
+  // Which commit came first is not known, so take the first that any of its snapshots missed.
+  const auto missed = unseen_in_order(parts_.recent, scope.beginning);
+  entry.undrafted = {missed.empty() ? verdict.commit : missed.front()->number, now - duration};
+}
+
+std::shared_ptr<const Program> Maintainer::program_for(std::string_view recipe) {
+  if (const auto found = programs_.find(recipe); found != programs_.end()) return found->second.lock();
+  std::shared_ptr<const Program> program;
+  parts_.evaluator.survive([&] {
+    program.reset(new Program(recipe), [this](const Program* unused) {
+      programs_.erase(std::string_view(unused->text));
+      delete unused;
+    });
+    programs_.emplace(program->text, program);
+  });
+  return program;
+}
+
+void Maintainer::watch(const Program& program) {
+  for (const Program::Table& table : program.tables) {
+    parts_.decoder.take_rows_of(table.source.table);
+    if (table.source.key == NIL) continue;
+    KeyColumns& key = keys_of_[table.source.table] = {table.source.layout, {}};
+    for (int n = 0; n < list_length(table.source.key); n++) key.columns.push_back(list_nth_int(table.source.key, n));
+  }
+}
+
+// Applies the commits that the snapshot missed, in the sources from `first_source` on. If it cannot, the state is lost.
+void Maintainer::replay(Maintained& entry, Xids snapshot, std::size_t first_source) {
+  core::Vector<Oid> tables;
+  for (const Program::Table& table : entry.state->program().tables.span().subspan(first_source))
+    tables.push_back(table.source.table);
+  const auto concerns = [&](const invalidator::TableChanges& changes) {
+    return std::ranges::find(tables, changes.table) != tables.end();
+  };
+  if (std::ranges::any_of(tables, [&](Oid table) { return parts_.recent.forgot(snapshot, table); }))
+    return entry.state.reset();
+
+  for (const Commit* commit : unseen_in_order(parts_.recent, snapshot)) {
+    for (const invalidator::TableChanges& changes : commit->tables) {
+      if (concerns(changes) && (changes.whole || changes.shape == nullptr || !commit->rows_kept()))
+        return entry.state.reset();
+    }
+    for (std::size_t offset = 0; offset < commit->rows_size() && entry.state != nullptr;) {
+      const invalidator::RowChange row = commit->row_at(offset);
+      const invalidator::TableChanges& changes = commit->tables[row.table];
+      if (!concerns(changes)) continue;
+      parts_.evaluator.reset();
+      std::optional<invalidator::Change> change;
+      if (!parts_.evaluator.attempt([&] { change.emplace(*changes.shape, row); })) return entry.state.reset();
+      apply(entry, changes, *change, commit->number);
+    }
+  }
+}
+
+void Maintainer::take_rows(Maintained& entry, protocol::Reader message) {
+  const auto head = message.get<RowsHead>();
+  const Xids snapshot(message.bytes());
+  std::array<std::string_view, 6> fields;
+  for (std::string_view& field : fields) field = message.bytes();
+  const auto& [recipe, form_text, arguments, rows, targets, totals] = fields;
+  Submission scope(message);
+  if (!parts_.admission.judge(scope).admitted()) return;
+
+  invalidator::Templates& templates = parts_.store.templates();
+  const std::shared_ptr<const Program> program = program_for(recipe);
+  invalidator::Template* form = program != nullptr ? templates.acquire(form_text, parts_.evaluator) : nullptr;
+  entry.run_as_it_is = form == nullptr;
+  if (form == nullptr) return;
+  // A change to a row that is held finds the entry by that. With totals alone, any old row that is unknown may matter.
+  core::Vector<char> values(arguments.begin(), arguments.end());
+  values.push_back(static_cast<char>(totals.empty() ? pg::Returned::kListed : pg::Returned::kUnknown));
+  parts_.store.attach(enter(entry, scope),
+                      invalidator::Table::make(*form, {values.data(), values.size()}, parts_.evaluator), 0);
+  templates.release(*form);
+  watch(*program);
+
+  entry.method = program->recipe.method;
+  entry.state = std::make_unique<State>(program, holdings_, entry, head.limit);
+  if (with_state(entry, [&, held = rows, linked = targets, sums = totals] {
+        entry.state->load(held, head.complete, linked, sums);
+      }))
+    replay(entry, snapshot, 0);
+}
+
+// The other targets have had those commits already; but to apply them once more, in order, ends in the same rows.
+void Maintainer::take_targets(Maintained& entry, protocol::Reader message) {
+  const Xids snapshot(message.bytes());
+  const std::string_view targets = message.bytes();
+  if (entry.state != nullptr && with_state(entry, [&] { entry.state->add_targets(entry.fetching, targets); }))
+    replay(entry, snapshot, 1);
+}
+
+void Maintainer::conclude(protocol::Reader message) {
+  const auto loaded = message.get<Loaded>();
+  const auto found = by_key_.find(message.bytes());
+  parts_.checker.heard_from();
+  if (loaded.outcome == Outcome::kExpired) {
+    // A commit since may have asked for another look.
+    const auto next = message.get<protocol::Instant>();
+    next_expiry_ = next_expiry_ <= expired_at_ + protocol::kSecond ? std::min(next_expiry_, next) : next;
+  }
+  if (found == by_key_.end() || found->second->job != loaded.job) return;
+  Maintained& entry = *found->second;
+  const bool fetch = entry.state != nullptr;
+  entry.job = 0;
+  schedule(entry, 0);
+  parts_.evaluator.reset();
+  (fetch ? entry.counts.fetches : entry.counts.queries)++;
+  switch (loaded.outcome) {
+    case Outcome::kGone:
+      return remove(entry);
+    case Outcome::kFailed:
+      return fetch ? entry.state.reset() : fail(entry, message.bytes());
+    case Outcome::kValue:
+      return take_value(entry, message, loaded.duration);
+    case Outcome::kRows:
+      return take_rows(entry, message);
+    case Outcome::kFetched:
+      return take_targets(entry, message);
+    case Outcome::kExpired:
+      return;
+  }
+}
+
+}  // namespace cachematic::maintain
