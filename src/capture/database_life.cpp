@@ -5,6 +5,7 @@
 extern "C" {
 #include <access/htup_details.h>
 #include <access/xact.h>
+#include <catalog/pg_authid.h>
 #include <catalog/pg_database.h>
 #include <commands/dbcommands.h>
 #include <commands/defrem.h>
@@ -66,10 +67,15 @@ bool is_template(Oid database) {
   return marked;
 }
 
+bool may_create_databases() {
+  HeapTuple role = SearchSysCacheCopy1(AUTHOID, ObjectIdGetDatum(GetUserId()));
+  return superuser() || (HeapTupleIsValid(role) && reinterpret_cast<Form_pg_authid>(GETSTRUCT(role))->rolcreatedb);
+}
+
 // A statement that the server is going to refuse must not cost anyone a cache.
 bool may_succeed(const Claim& claim, Oid database) {
   const bool owner = pg_database_ownercheck(database, GetUserId());
-  if (claim.copies) return have_createdb_privilege() && (owner || is_template(database));
+  if (claim.copies) return may_create_databases() && (owner || is_template(database));
   return owner && database != MyDatabaseId;
 }
 

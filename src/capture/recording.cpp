@@ -20,7 +20,7 @@ void on_rescan(Datum argument) {
     settle(*tap.join);
     // By now the join has passed the changed parameters on to the sides that use them.
     if (tap.node->lefttree->chgParam != nullptr) tap.join->sides[0].complete = false;
-    if (tap.node->righttree->chgParam != nullptr) tap.join->sides[1].complete = false;
+    if (tap.node->righttree != nullptr && tap.node->righttree->chgParam != nullptr) tap.join->sides[1].complete = false;
   }
   ExecSetExecProcNode(tap.node, tapped);
 }
