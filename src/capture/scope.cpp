@@ -109,7 +109,8 @@ void prepare_session() {
 // sees, and that is no longer committing, has sent the invalidation messages that are then accepted.
 void take_bearings(Scope& scope) {
   request_invalidator();
-  if (const Link link = connect(); link.channel != nullptr) {
+  // One that is still starting will never decode the commits of this moment, so it cannot vouch for the scope.
+  if (const Link link = connect(); pg::admits_scopes(link.state())) {
     scope.channel = link.handle;
     scope.confirmed = link.channel->confirmed;
     scope.settled = link.channel->settled;

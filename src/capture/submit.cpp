@@ -113,7 +113,8 @@ protocol::Ticket submit(Scope& scope) {
   };
   if (!pg::admits_scopes(link.state())) return refuse(Refusal::kNotRunning, why_not_running(link));
   if (link.handle != scope.channel) {
-    return refuse(Refusal::kNotRunning, "the invalidator started after the scope began; compute the value again");
+    return refuse(Refusal::kNotRunning,
+                  "the invalidator was not running when the scope began; compute the value again");
   }
   const Instant now = protocol::now();
   if (now >= scope.expires) return refuse(Refusal::kExpired, explain({Refusal::kExpired, 0, 0}, scope, link));
