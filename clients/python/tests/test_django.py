@@ -23,6 +23,7 @@ from django.test.utils import CaptureQueriesContext
 from django.urls import path
 
 from cachematic.database.scope import Server
+from cachematic.django import cache, cached, cached_view, conf
 from harness import ROOT, wait_for
 from support import traced, warnings
 
@@ -32,7 +33,7 @@ urlpatterns = []
 
 @pytest.fixture(scope="module", autouse=True)
 def project(servers):
-    global Author, Comment, Post, cache, cached, cached_view
+    global Author, Comment, Post
     postgres = servers.postgres
     database = {"ENGINE": "django.db.backends.postgresql", "NAME": "app", "USER": "postgres",
                 "HOST": postgres.host, "PORT": postgres.port}
@@ -50,7 +51,6 @@ def project(servers):
     django.setup()
     call_command("migrate", verbosity=0)
     from blog.models import Author, Comment, Post
-    from cachematic.django import cache, cached, cached_view
     yield
     cache.close()
     connections.close_all()
@@ -219,7 +219,6 @@ def tenant():
 
 
 def test_vary_by_a_dotted_path():
-    from cachematic.django import conf
     with configured(VARY=f"{__name__}.tenant"), conf._build.__wrapped__() as varied:
         assert varied.cached(title_of).key(1) == "test_django.title_of:1|'acme'"
 
@@ -342,6 +341,22 @@ def test_a_view_for_each_user_and_header():
                 assert [(response.content.decode(), status(response)) for response in responses] == [
                     (f"{name} {shop}", "fwd=miss"), (f"{name} {shop}", "hit")]
         assert "Cache-Status" not in client.get("/", HTTP_AUTHORIZATION="Token x")
+
+
+def test_a_maintained_result_is_declared_outside_the_callers_transaction():
+    titles = cache.maintained("django:{}", "SELECT title FROM blog_post WHERE author_id = $1::int")
+    with contextlib.suppress(KeyError), transaction.atomic():
+        assert titles(1) == [{"title": "one"}]
+        raise KeyError
+    wait_for(lambda: traced(titles, 1) == ([{"title": "one"}], "hit"), "a hit")
+    connection.cursor().execute("SELECT cachematic.unmaintain('django:1')")
+
+
+def test_a_thread_reports_on_a_connection_of_its_own(stack):
+    with configured(REPORT_INTERVAL=0.02), conf._build.__wrapped__() as reporting:
+        title = reporting.cached(name="in django")(title_of)
+        title(1), title(1)
+        wait_for(lambda: stack.value("SELECT hits FROM cachematic.scope_stats WHERE name = 'in django'"), "a report")
 
 
 def problems(**options):
