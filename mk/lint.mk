@@ -4,7 +4,10 @@ CXX_FILES = $(sort $(shell find $(wildcard src test bench) -name '*.[ch]pp' -not
 SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' $(wildcard .ci scripts test demo bench examples) \
                 --exclude-dir=node_modules)
 TYPED_PYTHON = $(wildcard test/harness test/chaos test/fuzz/*.py demo)
-TIDY_STAMPS = $(patsubst %.cpp,build/tidy/%.ok,$(filter src/%.cpp,$(CXX_FILES)))
+# Nearly all of clang-tidy's time goes into the headers, so it gets the sources in a few batches, each as one file.
+TIDY_BATCHES = capture invalidator redis core+protocol+pg api+checker insight+maintain
+TIDY_STAMPS = $(TIDY_BATCHES:%=build/tidy/%.ok)
+sources_of = $(sort $(wildcard $(patsubst %,src/%/*.cpp,$(subst +, ,$(1))) $(if $(filter capture,$(1)),src/*.cpp)))
 TIDY_FLAGS = -std=gnu++20 -D_GNU_SOURCE -Isrc -isystem $(shell $(or $(PG_CONFIG),pg_config) --includedir-server)
 
 LINT_TARGETS += lint-format lint-flake8 lint-mypy lint-shell lint-tidy
@@ -29,11 +32,9 @@ lint-shell:
 
 lint-tidy: $(TIDY_STAMPS)
 
-build/tidy/%.ok: %.cpp .clang-tidy
+build/tidy/%.ok: $(filter src/%,$(CXX_FILES)) .clang-tidy
 	@mkdir -p $(@D)
-	@echo clang-tidy $<
-	@clang-tidy --quiet $< -- $(TIDY_FLAGS) -fno-caret-diagnostics
-	@$(CXX) $(TIDY_FLAGS) -MM -MP -MT $@ -MF $(@:.ok=.d) $<
+	@echo clang-tidy $*
+	@printf '#include "%s"\n' $(patsubst src/%,%,$(call sources_of,$*)) >$(@:.ok=.cpp)
+	@clang-tidy --quiet $(@:.ok=.cpp) -- $(TIDY_FLAGS) -fno-caret-diagnostics
 	@touch $@
-
--include $(wildcard $(TIDY_STAMPS:.ok=.d))

@@ -21,10 +21,10 @@ namespace {
 using protocol::Token;
 
 // Past this many objects, a flush is cheaper.
-constexpr std::size_t kMaxTokens = 100'000;
+constexpr std::size_t kMaxNoticedTokens = 100'000;
 constexpr std::size_t kMaxKeyBytesInAll = std::size_t{16} << 20U;
 
-struct Item {
+struct Pending {
   enum Kind : std::uint8_t { kToken, kFlush, kKey, kLater, kExtension, kSettings };
   Kind kind;
   bool asked_for;  // by invalidate() or flush()
@@ -35,16 +35,16 @@ struct Item {
 };
 
 MemoryContext memory = nullptr;
-pg::Array<Item> items;
+pg::Array<Pending> items;
 pg::Buffer keys;
 bool repeating = false;
 bool told_other_databases = false;
 bool committing = false;
 
-void add(Item item) {
+void add(Pending item) {
   if (memory == nullptr) {
     memory = AllocSetContextCreate(TopMemoryContext, "cachematic notices", ALLOCSET_DEFAULT_SIZES);
-    items = pg::Array<Item>(memory);
+    items = pg::Array<Pending>(memory);
     keys = pg::Buffer(memory);
   }
   item.level = GetCurrentTransactionNestLevel();
@@ -55,7 +55,7 @@ void forget_all() {
   told_other_databases = false;
   if (items.empty()) return;
   MemoryContextReset(memory);
-  items = pg::Array<Item>(memory);
+  items = pg::Array<Pending>(memory);
   keys = pg::Buffer(memory);
 }
 
@@ -63,12 +63,12 @@ void forget_all() {
 void resolve_deferred() {
   const std::size_t count = items.size();
   for (std::size_t i = 0; i < count; i++) {
-    if (items[i].kind == Item::kLater) items[i].resolve(items[i].database, items[i].value);
+    if (items[i].kind == Pending::kLater) items[i].resolve(items[i].database, items[i].value);
   }
 }
 
-bool has(Item::Kind kind) {
-  return std::ranges::find(items, kind, &Item::kind) != items.end();
+bool has(Pending::Kind kind) {
+  return std::ranges::find(items, kind, &Pending::kind) != items.end();
 }
 
 bool watched(Oid database) {
@@ -98,13 +98,13 @@ void mark_committing(TransactionId xid) {
 void write_notice(Oid database, bool prepared) {
   protocol::Notice notice{database, false, prepared, {}, {}};
   pg::Array<Token> tokens;
-  for (const Item& item : items) {
+  for (const Pending& item : items) {
     if (item.database != database) continue;
-    notice.flush |= item.kind == Item::kFlush;
-    if (item.kind == Item::kToken) tokens.push(item.value);
+    notice.flush |= item.kind == Pending::kFlush;
+    if (item.kind == Pending::kToken) tokens.push(item.value);
   }
   tokens.sort_unique();
-  notice.flush |= tokens.size() > kMaxTokens;
+  notice.flush |= tokens.size() > kMaxNoticedTokens;
   if (!notice.flush) {
     notice.tokens = tokens.bytes();
     if (database == MyDatabaseId) notice.keys = keys.bytes();
@@ -121,17 +121,17 @@ void write_notice(Oid database, bool prepared) {
 void write_notices(bool prepared) {
   // Without a transaction id nothing was changed; and to take one would make the commit wait for a standby.
   if (!XLogLogicalInfoActive() || (!TransactionIdIsValid(GetTopTransactionIdIfAny()) &&
-                                   std::ranges::find(items, true, &Item::asked_for) == items.end())) {
+                                   std::ranges::find(items, true, &Pending::asked_for) == items.end())) {
     return;
   }
   const std::size_t count = items.size();
-  if (has(Item::kLater)) {
+  if (has(Pending::kLater)) {
     CommandCounterIncrement();
     resolve_deferred();
   }
   pg::Array<Oid> databases;
-  for (const Item& item : items) {
-    if (item.kind <= Item::kKey && !databases.contains(item.database)) databases.push(item.database);
+  for (const Pending& item : items) {
+    if (item.kind <= Pending::kKey && !databases.contains(item.database)) databases.push(item.database);
   }
   for (const Oid database : databases) {
     // An invalidator that starts after this test waits for our transaction to end.
@@ -159,16 +159,16 @@ void after_commit() {
   for (pg::Database& database : pg::shared->databases) {
     if (told_other_databases && OidIsValid(database.oid)) wake(database, flushed);
   }
-  for (const Item& item : items) {
-    if (item.kind == Item::kExtension && XLogLogicalInfoActive()) pg::shared->request(item.database);
-    if (pg::Database* database = item.kind == Item::kSettings ? pg::shared->find(item.database) : nullptr) {
+  for (const Pending& item : items) {
+    if (item.kind == Pending::kExtension && XLogLogicalInfoActive()) pg::shared->request(item.database);
+    if (pg::Database* database = item.kind == Pending::kSettings ? pg::shared->find(item.database) : nullptr) {
       database->restarts++;
       database->wake();
     }
   }
 }
 
-void on_transaction(XactEvent event, void* /*argument*/) {
+void at_transaction_event(XactEvent event, void* /*argument*/) {
   if (event == XACT_EVENT_COMMIT && TransactionIdIsValid(GetTopTransactionIdIfAny())) after_commit();
   if (likely(items.empty())) return;
   if (event == XACT_EVENT_PRE_COMMIT || event == XACT_EVENT_PRE_PREPARE) write_notices(event == XACT_EVENT_PRE_PREPARE);
@@ -176,13 +176,14 @@ void on_transaction(XactEvent event, void* /*argument*/) {
     forget_all();
 }
 
-void on_subtransaction(SubXactEvent event, SubTransactionId /*id*/, SubTransactionId /*parent*/, void* /*argument*/) {
+void at_subtransaction_event(SubXactEvent event, SubTransactionId /*id*/, SubTransactionId /*parent*/,
+                             void* /*argument*/) {
   if (likely(items.empty()) || (event != SUBXACT_EVENT_ABORT_SUB && event != SUBXACT_EVENT_COMMIT_SUB)) return;
   const int level = GetCurrentTransactionNestLevel();
   for (std::size_t i = items.size(); i > 0 && items[i - 1].level >= level; i--) {
     items[i - 1].level = level - 1;
     if (event == SUBXACT_EVENT_COMMIT_SUB) continue;
-    if (items[i - 1].kind == Item::kKey) keys.resize(items[i - 1].value);
+    if (items[i - 1].kind == Pending::kKey) keys.resize(items[i - 1].value);
     items.resize(i - 1);
   }
 }
@@ -200,23 +201,23 @@ Token token_of_schema(Oid schema) {
 }
 
 void notice_token(Token token, Oid database) {
-  add({Item::kToken, false, 0, database, token, nullptr});
+  add({Pending::kToken, false, 0, database, token, nullptr});
 }
 void notice_flush(Oid database) {
-  add({Item::kFlush, false, 0, database, 0, nullptr});
+  add({Pending::kFlush, false, 0, database, 0, nullptr});
 }
 void notice_explicit_flush() {
-  add({Item::kFlush, true, 0, MyDatabaseId, 0, nullptr});
+  add({Pending::kFlush, true, 0, MyDatabaseId, 0, nullptr});
 }
 void notice_extension(Oid database) {
-  add({Item::kExtension, false, 0, database, 0, nullptr});
+  add({Pending::kExtension, false, 0, database, 0, nullptr});
 }
 void notice_settings(Oid database) {
-  add({Item::kSettings, false, 0, database, 0, nullptr});
+  add({Pending::kSettings, false, 0, database, 0, nullptr});
 }
 
 void notice_later(void (*resolve)(Oid, Oid), Oid catalog, Oid object) {
-  add({Item::kLater, false, 0, catalog, object, resolve});
+  add({Pending::kLater, false, 0, catalog, object, resolve});
 }
 
 void notice_key(std::string_view key) {
@@ -225,7 +226,7 @@ void notice_key(std::string_view key) {
                     errmsg("one transaction can invalidate at most %zu bytes of keys", kMaxKeyBytesInAll),
                     errhint("Use several transactions, or cachematic.flush().")));
   }
-  add({Item::kKey, true, 0, MyDatabaseId, static_cast<uint32>(keys.size()), nullptr});
+  add({Pending::kKey, true, 0, MyDatabaseId, static_cast<uint32>(keys.size()), nullptr});
   protocol::put_bytes(keys, key);
 }
 
@@ -234,7 +235,7 @@ bool transaction_ran_ddl() {
   const std::size_t count = items.size();
   resolve_deferred();
   const bool found =
-      std::ranges::any_of(items, [](const Item& item) { return item.kind <= Item::kFlush && !item.asked_for; });
+      std::ranges::any_of(items, [](const Pending& item) { return item.kind <= Pending::kFlush && !item.asked_for; });
   items.resize(count);
   return found;
 }
@@ -254,8 +255,8 @@ void after_commit_prepared() {
 }
 
 void install_notices() {
-  RegisterXactCallback(on_transaction, nullptr);
-  RegisterSubXactCallback(on_subtransaction, nullptr);
+  RegisterXactCallback(at_transaction_event, nullptr);
+  RegisterSubXactCallback(at_subtransaction_event, nullptr);
 }
 
 }  // namespace cachematic::capture

@@ -26,7 +26,7 @@ namespace {
 using pg::as;
 using protocol::Refusal;
 
-ProcessUtility_hook_type next_hook = nullptr;
+ProcessUtility_hook_type next_utility = nullptr;
 
 bool is_transaction(Node* statement, TransactionStmtKind kind) {
   return IsA(statement, TransactionStmt) && as<TransactionStmt>(statement)->kind == kind;
@@ -123,8 +123,8 @@ void process(PlannedStmt* plan, const char* text, bool read_only_tree, ProcessUt
              ParamListInfo parameters, QueryEnvironment* environment, DestReceiver* receiver,
              QueryCompletion* completion) {
   const auto run = [&] {
-    (next_hook != nullptr ? next_hook : standard_ProcessUtility)(plan, text, read_only_tree, context, parameters,
-                                                                 environment, receiver, completion);
+    (next_utility != nullptr ? next_utility : standard_ProcessUtility)(plan, text, read_only_tree, context, parameters,
+                                                                       environment, receiver, completion);
   };
   Node* statement = plan->utilityStmt;
   if (unlikely(current_scope != nullptr)) {
@@ -166,7 +166,7 @@ void process(PlannedStmt* plan, const char* text, bool read_only_tree, ProcessUt
 }  // namespace
 
 void install_utility_hook() {
-  next_hook = std::exchange(ProcessUtility_hook, process);
+  next_utility = std::exchange(ProcessUtility_hook, process);
 }
 
 }  // namespace cachematic::capture

@@ -13,7 +13,7 @@ namespace cachematic::invalidator {
 
 namespace {
 
-pg::Database* place = nullptr;
+pg::Database* claimed = nullptr;
 // Never destroyed: the process can end at any check for interrupts, with the object in use.
 Invalidator* invalidator = nullptr;
 
@@ -24,23 +24,23 @@ bool claim(Oid database) {
   // Before the pid, by which the watchdog finds it.
   found->progress = protocol::now();
   if (!found->pid.compare_exchange_strong(nobody, MyProcPid)) return false;
-  place = found;
-  place->number = pg::my_number();
+  claimed = found;
+  claimed->number = pg::my_number();
   // After the slot has gone, which is what DROP DATABASE waits for.
-  on_shmem_exit([](int, Datum) { place->pid = 0; }, 0);
-  return place->oid == database && !pg::shared->held(database);
+  on_shmem_exit([](int, Datum) { claimed->pid = 0; }, 0);
+  return claimed->oid == database && !pg::shared->held(database);
 }
 
 void on_exit(int /*code*/, Datum /*argument*/) {
-  place->channel = DSM_HANDLE_INVALID;
-  place->wake_on_commit = false;
-  place->counters.entries = 0;
-  place->counters.memory_bytes = 0;
-  if (place->state != pg::State::kStopped)
-    place->report(pg::State::kStopped, "the invalidator was told to exit", "It starts again by itself.");
+  claimed->channel = DSM_HANDLE_INVALID;
+  claimed->wake_on_commit = false;
+  claimed->counters.entries = 0;
+  claimed->counters.memory_bytes = 0;
+  if (claimed->state != pg::State::kStopped)
+    claimed->report(pg::State::kStopped, "the invalidator was told to exit", "It starts again by itself.");
   if (invalidator == nullptr) return;
   try {
-    invalidator->farewell(place->clean_up.exchange(false) || place->retired != 0);
+    invalidator->farewell(claimed->clean_up.exchange(false) || claimed->retired != 0);
   } catch (...) {  // NOLINT(bugprone-empty-catch): the heartbeat expires by itself
   }
 }
@@ -54,29 +54,29 @@ pg::Channel& open_channel() {
     channel->database = MyDatabaseId;
     LWLockInitialize(&channel->inbox_lock, pg::shared->directory_lock->tranche);
     // Before the first flush, so that a drop that finds no channel is covered by that.
-    place->channel = dsm_segment_handle(segment);
+    claimed->channel = dsm_segment_handle(segment);
     return channel;
   });
 }
 
 void serve() {
-  const Oid extension = find_extension(*place, place->requests);
+  const Oid extension = find_extension(*claimed, claimed->requests);
   const bool wanted = OidIsValid(extension);
   // If the extension was dropped while no invalidator ran, its entries are still to be removed.
-  if (!wanted && !place->served) return;
-  place->served = true;
+  if (!wanted && !claimed->served) return;
+  claimed->served = true;
   while (pg::settings.redis_url_rejected) {
-    report(*place, pg::State::kMisconfigured, "cachematic.redis_url is malformed",
+    report(*claimed, pg::State::kMisconfigured, "cachematic.redis_url is malformed",
            "Correct it, and reload the configuration.");
-    place->progress = protocol::now();
-    if (find_extension(*place, place->requests) != extension) return;
+    claimed->progress = protocol::now();
+    if (find_extension(*claimed, claimed->requests) != extension) return;
     pg::call([] {
       doze(250);
       reload_if_asked();
     });
   }
-  place->report(pg::State::kStarting);
-  invalidator = new Invalidator(*place, open_channel(), extension);
+  claimed->report(pg::State::kStarting);
+  invalidator = new Invalidator(*claimed, open_channel(), extension);
   if (wanted) invalidator->run();
 }
 
@@ -92,7 +92,7 @@ void run(Oid database) {
   } catch (const std::exception& error) {
     strlcpy(failure.data(), error.what(), failure.size());
   }
-  if (failure[0] != '\0') report_failure(*place, failure.data());
+  if (failure[0] != '\0') report_failure(*claimed, failure.data());
 }
 
 }  // namespace

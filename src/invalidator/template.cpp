@@ -96,8 +96,9 @@ bool Template::affects_partial(std::string_view returned, const Change& change, 
   if (identity && form_of_rows == pg::Returned::kListed) {
     const std::span listed(reinterpret_cast<const pg::ReturnedRow*>(rows.data()),
                            rows.size() / sizeof(pg::ReturnedRow));
-    const auto same =
-        std::ranges::equal_range(listed, *identity, {}, [](const pg::ReturnedRow& row) { return row.identity; });
+    const auto [first, last] = std::equal_range(listed.begin(), listed.end(), pg::ReturnedRow{*identity, 0},
+                                                [](const auto& a, const auto& b) { return a.identity < b.identity; });
+    const std::span same(first, last);
     had_row = !same.empty();
     // The row is as the scan saw it, in every column that the read uses.
     if (had_row && change.operation == Operation::kUpdate) {
