@@ -1,3 +1,5 @@
+#include "core/key_set.hpp"
+// The server's headers go last.
 #include "capture/recording.hpp"
 
 namespace cachematic::capture {
@@ -6,6 +8,7 @@ namespace {
 
 // Past this a sort was not cut short by much.
 constexpr uint32 kMaxSortedRows = 10'000;
+constexpr uint64 kLargeSide = 8192;
 
 Recording* recordings = nullptr;
 
@@ -66,7 +69,13 @@ void log_side(Workspace& work, JoinLog& join, int side, TupleTableSlot* row) {
   }
   // The side with fewer rows produces, so the larger can stop here.
   const SideLog& other = join.sides[1 - side];
-  log.spoiled = ++log.rows > other.rows && other.complete && !other.spoiled && !join.outline->reruns;
+  const bool rival = !other.spoiled && !join.outline->reruns;
+  log.spoiled = ++log.rows > other.rows && other.complete && rival;
+  // So can one that has shown itself large, and is expected to be the larger by far, or too large in any case.
+  if (log.rows == kLargeSide) {
+    const double expected = log.node->plan->plan_rows;
+    log.spoiled |= expected > 2 * core::kMaxKeys || (rival && expected > 4 * other.node->plan->plan_rows);
+  }
   for (std::size_t n = 0; !log.spoiled && n < join.outline->sides[side].keys.size(); n++)
     log_key(work, join, side, n, row);
 }
