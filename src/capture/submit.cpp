@@ -74,11 +74,11 @@ bool nothing_can_have_overtaken(const Scope& scope, const Link& link, Instant no
 
 }  // namespace
 
-std::string_view serialize(Scope& scope, pg::Buffer& head) {
+std::string_view serialize(Scope& scope, pg::Buffer& head, pg::Channel* channel) {
   protocol::put(head, protocol::ScopeHead{scope.expires, protocol::now() - scope.began, scope.beside_prepared});
   protocol::put_bytes(head, scope.key);
   protocol::put_bytes(head, scope.name);
-  scope.uses.write(head, connect().channel);
+  scope.uses.write(head, channel);
   return scope.record.close(head);
 }
 
@@ -120,7 +120,7 @@ protocol::Ticket submit(Scope& scope) {
   if (now >= scope.expires) return refuse(Refusal::kExpired, explain({Refusal::kExpired, 0, 0}, scope, link));
 
   pg::Buffer head;
-  const std::string_view items = serialize(scope, head);
+  const std::string_view items = serialize(scope, head, link.channel);
   if (head.size() + items.size() > kMaxRecordBytes) {
     return refuse(Refusal::kNoRoom,
                   "the scope depends on more inner entries and tables than there is room for; split it");
