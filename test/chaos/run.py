@@ -33,21 +33,22 @@ def run(seed: int, seconds: float, *, only: Optional[Sequence[str]] = None, brea
     injected: Counter[str] = Counter()
     with Stack(settings, redis=redis) as stack:
         try:
-            with Workload(stack, seed=seed) as workload:
+            with Workload(stack, seed=seed, maintained=True) as workload:
                 faults = Faults(stack, workload, random).all()
                 names = list(faults if only is None else only)
                 if unknown := set(names) - set(faults):
                     raise ValueError(f"there is no fault {min(unknown)}; there are {', '.join(faults)}")
                 waiting: list[str] = []
                 workload.wait_for_hits()
-                while (now := time.monotonic() - workload.history.origin) < seconds:
+                ends = time.monotonic() + seconds
+                while time.monotonic() < ends:
                     if names:
                         waiting = waiting or random.sample(names, len(names))
                         name = waiting.pop()
-                        say(f"{now:8.1f} s  {name.replace('_', ' ')}")
+                        say(f"{time.monotonic() - workload.history.origin:8.1f} s  {name.replace('_', ' ')}")
                         faults[name]()
                         injected[name] += 1
-                    workload.wait_for_hits(300)
+                    workload.wait_for_hits(150)
             stack.postgres.require_no_crash()
         except Exception:
             say(stack.postgres.log()[-6000:])
