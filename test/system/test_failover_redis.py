@@ -24,6 +24,11 @@ class ClusterCache(Cache):
         return None if heartbeat is None or stored is None or stored.startswith(LEASE_PREFIX) else stored
 
 
+def cluster_workload(stack):
+    return Workload(stack, maintained=True,
+                    reader=lambda connection: ClusterCache(connection, stack.redis.client(socket_timeout=1)))
+
+
 def cut_off(replica, primary):
     """Makes a replica lag from now on: it keeps its data, and cannot log in to get more."""
     replica.admin.config_set("masterauth", "wrong")
@@ -41,7 +46,7 @@ def test_a_cluster_is_resharded_and_loses_a_primary(new_stack, tls):
     authority = Authority() if tls else None
     cluster = Cluster(replicas=True, node_timeout_ms=4000, authority=authority)
     stack = new_stack({"cachematic.max_staleness": "2s", **(authority.settings() if tls else {})}, redis=cluster)
-    with Workload(stack, reader=lambda connection: ClusterCache(connection, cluster.client(socket_timeout=1))) as work:
+    with cluster_workload(stack) as work:
         work.wait_for_hits()
         for _ in range(3):
             for slot in [key_slot(NAMESPACE.encode()), *slots_in_use(cluster)]:
@@ -66,7 +71,7 @@ def test_a_cut_off_shard_gives_no_stale_hit(new_stack):
         node.run("ACL", "SETUSER", "invalidator", "on", ">secret", "~*", "&*", "+@all")
     stack = new_stack({"cachematic.max_staleness": "2s",
                        "cachematic.redis_url": cluster.url.replace("//", "//invalidator:secret@")}, redis=cluster)
-    with Workload(stack, reader=lambda connection: ClusterCache(connection, cluster.client(socket_timeout=1))) as work:
+    with cluster_workload(stack) as work:
         work.wait_for_hits()
         shard = next(node for node in cluster.nodes if node is not cluster.owner(key_slot(NAMESPACE.encode())))
         shard.run("ACL", "SETUSER", "invalidator", "off")
@@ -82,7 +87,7 @@ def test_a_cut_off_shard_gives_no_stale_hit(new_stack):
 def test_sentinel_promotes_a_lagging_replica(new_stack, old_primary):
     group = Sentinels(3, down_after_ms=3000)
     stack = new_stack({"cachematic.max_staleness": "1s"}, redis=group)
-    with Workload(stack) as work:
+    with Workload(stack, maintained=True) as work:
         work.wait_for_hits()
         cut_off(group.replica, group.primary)
         outlast_the_bound(work)
