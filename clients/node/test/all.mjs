@@ -7,6 +7,8 @@ import './writes.test.mjs';
 import './flight.test.mjs';
 import './local.test.mjs';
 import './storm.test.mjs';
+import './insight.test.mjs';
+import './maintained.test.mjs';
 import './python.test.mjs';
 import './package.test.mjs';
 import './faults.test.mjs';

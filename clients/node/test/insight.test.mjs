@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { describe, it } from 'node:test';
-import { countRoundTrips, fixture, gate, sql, subscribed, sync, waitFor, write } from './support.mjs';
+import { countRoundTrips, fixture, gate, sleep, sql, subscribed, sync, waitFor, write } from './support.mjs';
 
 const NEVER = 3_600_000;
 
@@ -55,17 +55,17 @@ describe('observe mode', () => {
 
 describe('auto mode', () => {
   it('caches what is advised, and stops when the workload changes', async (t) => {
-    const { cache, value, stored } = await fixture(t, { report: true, reportIntervalMs: 50, mode: 'auto' });
+    const { cache, readTitle, stored } = await fixture(t, { report: true, reportIntervalMs: 50, mode: 'auto' });
     const verdict = async () => (await sql(`SELECT verdict FROM cachematic.advice WHERE name = 'costly'`))[0]?.verdict;
-    const costly = cache.cached(() => value('SELECT title FROM posts WHERE id = 1'), { name: 'costly' });
+    const costly = cache.cached(async () => (await sleep(100), readTitle(1)), { name: 'costly' });
+    await sql('SELECT cachematic.reset_statistics()');
     assert.deepEqual([await costly(), await stored('costly:')], ['one', null]);
-    await waitFor(async () => {
-      for (let i = 0; i < 200; i++) await costly();
-      return cache.stats.hit > 0;
-    }, 'a hit');
-    assert.equal(await verdict(), 'cache');
+    await Promise.all(Array.from({ length: 2000 }, () => costly()));
+    await waitFor(async () => (await verdict()) === 'cache');
+    await waitFor(async () => (await costly(), cache.stats.hit > 0));
 
-    // Other processes now find another value at every call.
+    // Other processes now report that it is quick, and gives another value at every call.
+    await sql('SELECT cachematic.reset_statistics()');
     const digests = Array.from({ length: 64 }, (_, i) => `${i}`);
     const churn = Array.from({ length: 500 }, (_, i) => ({ key: `costly:${i}`, name: 'costly', misses: 64, digests }));
     await waitFor(async () => {

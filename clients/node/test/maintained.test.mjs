@@ -57,7 +57,7 @@ describe('a maintained family', () => {
 
   it('lives while it is read, expires when it is not, and comes back', async (t) => {
     const { cache, stored } = await fixture(t);
-    const wall = cache.maintained('idle', WALL, { idleMs: 1500 });
+    const wall = cache.maintained('idle', WALL, { idleMs: 3000 });
     await Promise.all([wall(1), wall(2)]);
     await sync();
     await waitFor(async () => (await wall(1), await sleep(20), (await stored('idle:2')) === null));

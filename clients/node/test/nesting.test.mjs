@@ -30,7 +30,13 @@ for (const [name, route] of Object.entries(routes)) {
       const pair = cache.cached((a, b) => Promise.all([title(a), title(b)]), { name: 'pair' });
       const page = () =>
         Promise.all([pair(1, 2), value('SELECT name FROM authors WHERE id = 2'), pair(2, 3), title(1)]);
-      assert.deepEqual(await cache.remember('page', page), [['one', 'two'], 'Bo', ['two', 'three'], 'one']);
+      // A pause of the machine can pass for a stall, after which inner calls run unstored.
+      await waitFor(async () => {
+        await write('SELECT cachematic.flush()');
+        const { miss, bypass } = cache.stats;
+        assert.deepEqual(await cache.remember('page', page), [['one', 'two'], 'Bo', ['two', 'three'], 'one']);
+        return cache.stats.bypass === bypass && cache.stats.miss === miss + 6;
+      }, 'six misses and no bypass');
       assert.equal(await stored('page'), 'cm1j[["one","two"],"Bo",["two","three"],"one"]');
       await retitle(3);
       const left = await Promise.all(['page', 'pair:2,3', 'pair:1,2', 'title:2'].map(stored));

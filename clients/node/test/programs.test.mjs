@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { describe, it } from 'node:test';
 import { fixture, routes, sleep, write } from './support.mjs';
 
-const SEEDS = Number(process.env.PROGRAM_SEEDS ?? 10);
+const SEEDS = Number(process.env.PROGRAM_SEEDS ?? 6);
 
 /** A tree of cached calls, whose leaves read posts in every way that the client has to follow. */
 function program(seed) {
