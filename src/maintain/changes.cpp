@@ -55,7 +55,11 @@ void Maintainer::apply(Maintained& entry, const TableChanges& table, const Chang
     });
   }
   if (applied == Applied::kNothing) return;
-  if (applied == Applied::kLost) entry.state.reset();
+  if (applied == Applied::kLost) {
+    entry.state.reset();
+    // So that such changes cannot keep the checker busy with this entry alone.
+    entry.not_before = std::max(entry.not_before, protocol::now() + entry.entry->cost_us * protocol::kMicrosecond);
+  }
   entry.counts.patches += applied == Applied::kChanged ? 1 : 0;
   fall_behind(entry, commit);
 }

@@ -4,6 +4,7 @@
 #include "maintain/recipe.hpp"
 
 extern "C" {
+#include <access/htup_details.h>
 #include <catalog/pg_type.h>
 #include <funcapi.h>
 #include <mb/pg_wchar.h>
@@ -99,12 +100,15 @@ std::string_view answer_of(const Analysed& analysed) {
                                 InvalidOid, InvalidOid, COERCE_EXPLICIT_CALL)),
       &to_jsonb);
   MemoryContext scratch = AllocSetContextCreate(CurrentMemoryContext, "cachematic row", ALLOCSET_DEFAULT_SIZES);
+  // Not the row's own type: a scan that projects nothing gives the names of its table's columns, or none.
+  TupleDesc type = BlessTupleDesc(ExecCleanTypeFromTL(analysed.query->targetList));
   pg::Buffer value(CurrentMemoryContext);
   value.push('[');
   each_row(analysed, true, [&](TupleTableSlot* row) {
     MemoryContext caller = MemoryContextSwitchTo(scratch);
-    BlessTupleDesc(row->tts_tupleDescriptor);
-    Jsonb* object = DatumGetJsonbP(FunctionCall1(&to_jsonb, ExecFetchSlotHeapTupleDatum(row)));
+    slot_getallattrs(row);
+    const Datum record = HeapTupleGetDatum(heap_form_tuple(type, row->tts_values, row->tts_isnull));
+    Jsonb* object = DatumGetJsonbP(FunctionCall1(&to_jsonb, record));
     const char* local = JsonbToCString(nullptr, &object->root, VARSIZE(object));
     const std::string_view json = pg_server_to_any(local, static_cast<int>(strlen(local)), PG_UTF8);
     if (value.size() > 1) value.append(", ", 2);

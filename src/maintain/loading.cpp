@@ -13,6 +13,7 @@ using protocol::Refusal;
 
 // A query is run again after at least this many times its own duration.
 constexpr int kRest = 4;
+constexpr int kMostLostLoads = 2;
 
 core::Vector<const Commit*> unseen_in_order(const invalidator::Recent& recent, Xids snapshot) {
   core::Vector<const Commit*> commits;
@@ -139,6 +140,8 @@ void Maintainer::take_rows(Maintained& entry, protocol::Reader message) {
         entry.state->load(held, head.complete, linked, sums);
       }))
     replay(entry, snapshot, 0);
+  // Under steady writes whose row images do not suffice, every load is overtaken, and only a plain run gives a value.
+  if (entry.state == nullptr && ++entry.failures > kMostLostLoads) entry.run_as_it_is = true;
 }
 
 // The other targets have had those commits already; but to apply them once more, in order, ends in the same rows.

@@ -217,6 +217,8 @@ void Maintainer::advance(Maintained& entry, Instant now) {
     protocol::put_bytes(request, entry.state->program().text);
     entry.fetching = missing.bytes();
     if (!missing.empty() && send(&entry, Job::kFetch, request + entry.fetching)) return;
+    // A sum that is not finite would be so again after a load.
+    entry.run_as_it_is = entry.method == Method::kCount;
     entry.state.reset();
   }
   // The checker's snapshot must see the commit.

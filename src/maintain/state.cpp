@@ -121,8 +121,14 @@ Applied State::apply_to_rows(const Change& change, Evaluator& evaluator) {
   const Program::Table& table = program_->tables[0];
   const auto old_key = key_in(change.old_row, table.source.key);
   if (change.old_row.slot != nullptr && !old_key) return Applied::kLost;
+  const auto past_horizon = [&](const invalidator::Row& row) {
+    return row.known != nullptr &&
+           std::ranges::all_of(program_->sort_keys,
+                               [&](const Program::SortKey& key) { return row.knows(key.expression.columns); }) &&
+           !within_horizon(row.slot, evaluator);
+  };
   std::string_view tuple;
-  if (change.new_row.slot != nullptr && !ruled_out(table, change.new_row, evaluator)) {
+  if (change.new_row.slot != nullptr && !ruled_out(table, change.new_row, evaluator) && !past_horizon(change.new_row)) {
     TupleTableSlot* row = project(0, change.new_row, old_key ? rows_.find(*old_key) : nullptr);
     if (row == nullptr) return Applied::kLost;
     if ((change.new_row.known == nullptr || program_->passes(0, row, evaluator)) && within_horizon(row, evaluator))
@@ -146,8 +152,9 @@ Applied State::apply_to_targets(const Change& change) {
   const bool moved = held != nullptr && old_key != new_key;
   bool changed = false;
   if (new_key && targets_.find(*new_key) != nullptr) {
-    // One that is not known in full is fetched.
-    TupleTableSlot* row = project(1, change.new_row, held);
+    // One that is not known in full is fetched. When a commit is applied again after a fetch, another row may have
+    // taken the old key, so a row that moves inherits nothing.
+    TupleTableSlot* row = project(1, change.new_row, moved ? nullptr : held);
     changed = row != nullptr ? targets_.set(*new_key, tuple_of(row)) : targets_.erase(*new_key);
   }
   changed |= moved && targets_.set(*old_key, {});
