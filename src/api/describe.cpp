@@ -81,17 +81,19 @@ class Describer {
 
   // Only the keys' hashes are kept.
   void add_key_test(const pg::KeyTest& test) {
-    if (!has_values_ || unknown(test.set)) return;
-    const core::KeySet keys(pg::payload(values_[test.set->paramid].datum));
-    const char* set =
-        keys.exact() ? psprintf("%zu key%s", keys.size(), keys.size() == 1 ? "" : "s") : "a Bloom filter of keys";
+    if (unknown(test.set)) return;
+    const char* set = "keys";
+    if (has_values_) {
+      const core::KeySet keys(pg::payload(values_[test.set->paramid].datum));
+      set = keys.exact() ? psprintf("%zu key%s", keys.size(), keys.size() == 1 ? "" : "s") : "a Bloom filter of keys";
+    }
     add(psprintf("(%s IN (/* %s */))", sql_of(pg::nth<Node>(test.hash->args, 0)), set));
   }
 
   // Each key compares in its own direction, so that a row comparison would not say it.
   void add_bound(const List* keys) {
     const char* rest = nullptr;
-    for (int i = list_length(keys) - 1; has_values_ && i >= 0; i--) {
+    for (int i = list_length(keys) - 1; i >= 0; i--) {
       const pg::BoundKey key = pg::BoundKey::of(pg::nth<List>(keys, i));
       if (unknown(key.last)) {
         rest = nullptr;
@@ -101,7 +103,7 @@ class Describer {
       const char* last = sql_of(as<Node>(key.last));
       const char* before = get_opname(key.order->sortop);
       const char* nulls = key.order->nulls_first ? psprintf(" OR %s IS NULL", column) : "";
-      if (values_[key.last->paramid].presence == Presence::kNull) {
+      if (has_values_ && values_[key.last->paramid].presence == Presence::kNull) {
         rest = psprintf("(%s%s IS NULL AND %s)", key.order->nulls_first ? "" : psprintf("%s IS NOT NULL OR ", column),
                         column, rest != nullptr ? rest : "true");
       } else if (rest == nullptr) {

@@ -4,9 +4,13 @@
 #include "capture/trial.hpp"
 
 extern "C" {
+#include <catalog/pg_authid.h>
 #include <funcapi.h>
+#include <miscadmin.h>
 #include <parser/analyze.h>
+#include <utils/acl.h>
 #include <utils/builtins.h>
+#include <utils/rls.h>
 #include <utils/tuplestore.h>
 }
 
@@ -40,14 +44,27 @@ void add_row(ReturnSetInfo* result, const Description* read, bool exact, const c
   tuplestore_putvalues(result->setResult, result->setDesc, values.data(), nulls.data());
 }
 
+// A join key or a LIMIT's last row may come from a table that the caller reaches only through a view, a function or
+// a policy, and stand in the predicate of any other.
+bool may_see_values(const pg::Array<pg::Form>& forms) {
+  return has_privs_of_role(GetUserId(), ROLE_PG_MONITOR) || std::ranges::all_of(forms, [](const pg::Form& form) {
+           return pg_class_aclcheck(form.table, GetUserId(), ACL_SELECT) == ACLCHECK_OK &&
+                  check_enable_rls(form.table, InvalidOid, true) != RLS_ENABLED;
+         });
+}
+
 void add_rows(ReturnSetInfo* result, std::string_view items, const char* refusal) {
   pg::Array<pg::Form> forms;
-  bool any = false;
   protocol::each_item(items, [&](Item item, protocol::Reader fields) {
     if (item == Item::kTemplate) forms.push(pg::Form::decode(pg::copy(CurrentMemoryContext, fields.bytes()).data()));
+  });
+  const bool with_values = may_see_values(forms);
+  bool any = false;
+  protocol::each_item(items, [&](Item item, protocol::Reader fields) {
     if (item != Item::kRead) return;
     const auto head = fields.get<protocol::ReadHead>();
-    const Description read = describe(forms[head.form], fields.bytes());
+    Description read = describe(forms[head.form], fields.bytes());
+    if (!with_values) read.predicate = describe(forms[head.form], "").predicate;
     add_row(result, &read, head.exact, refusal);
     any = true;
   });

@@ -16,10 +16,13 @@ constexpr int kMaxShownBytes = 1024;
 constexpr std::string_view kTooLong = "/* longer than 8 kB */";
 constexpr std::string_view kUnparsed = "/* not a whole statement */";
 
-// A PL/pgSQL expression is a SELECT without that word.
+// A PL/pgSQL expression is a SELECT without that word, and an assignment has one after its target.
 template <class Parse>
-bool parse_either_way(std::string_view text, Parse parse) {
-  return text.size() <= kMaxParsedBytes && (parse(text.data()) || parse(psprintf("SELECT %s", text.data())));
+bool parse_any_way(std::string_view text, Parse parse) {
+  if (text.size() > kMaxParsedBytes) return false;
+  if (parse(text.data()) || parse(psprintf("SELECT %s", text.data()))) return true;
+  const std::size_t sign = text.find(":=");
+  return sign != std::string_view::npos && parse(psprintf("SELECT %s", text.data() + sign + 2));
 }
 
 uint64 fingerprint_of(std::string_view text) {
@@ -30,7 +33,7 @@ uint64 fingerprint_of(std::string_view text) {
   if (known_hash == hash) return fingerprint;
   uint64 found = text.size() > kMaxParsedBytes ? 1 : 2;
   if (text.size() <= kMaxParsedBytes) text = pg::copy(CurrentMemoryContext, text);
-  parse_either_way(text, [&](const char* sql) {
+  parse_any_way(text, [&](const char* sql) {
     const PgQueryFingerprintResult result = pg_query_fingerprint(sql);
     const bool parsed = result.error == nullptr;
     if (parsed) found = result.fingerprint;
@@ -43,7 +46,7 @@ uint64 fingerprint_of(std::string_view text) {
 
 std::string_view normalized(std::string_view text, std::span<char> space) {
   std::string_view found = text == kTooLong ? kTooLong : kUnparsed;
-  parse_either_way(text, [&](const char* sql) {
+  parse_any_way(text, [&](const char* sql) {
     const PgQueryNormalizeResult result = pg_query_normalize(sql);
     const bool parsed = result.error == nullptr && text != kTooLong;
     if (parsed) {

@@ -9,8 +9,10 @@ namespace {
 
 // What a key counts for that is forgotten, or whose every request was discounted.
 constexpr double kLeastCount = 0.5;
-// Below this, a time to compute is mostly round trips and noise. Entries that cheap compete by requests alone.
-constexpr double kLeastSeconds = 0.001;
+// What a miss costs outside its scope: the round trips for the lease, the verdict and the store.
+constexpr double kMissSeconds = 0.0005;
+// Between equal weights the one that was weighed first wins, so that a newcomer must truly outweigh its victim.
+constexpr double kTieBreak = 1e-9;
 
 std::uint32_t tag_of(std::uint64_t key) {
   return static_cast<std::uint32_t>(key >> 32U) | 1U;
@@ -60,9 +62,10 @@ void Requests::discount(std::uint64_t key) {
 double Eviction::weigh(Policy policy, const Facts& facts) {
   switch (policy) {
     case Policy::kSaving:
-      return requests.level(facts.key) + std::log2(std::max(facts.seconds, kLeastSeconds) / std::max(facts.bytes, 1.0));
+      return requests.level(facts.key) + std::log2((facts.seconds + kMissSeconds) / std::max(facts.bytes, 1.0));
     case Policy::kWeight:
-      return 0.53 * std::log2(std::max(requests.recent(facts.key), 1.0)) * (facts.seconds + 1);
+      return 0.53 * std::log2(std::max(requests.recent(facts.key), 1.0)) * (facts.seconds + 1) +
+             kTieBreak / ++sequence_;
     case Policy::kLru:
     case Policy::kFifo:
       break;

@@ -1,5 +1,7 @@
 #include "insight/evidence.hpp"
 
+#include "invalidator/template.hpp"
+
 extern "C" {
 #include <lib/hyperloglog.h>
 }
@@ -104,7 +106,10 @@ void Evidence::add_scope(protocol::Refusal refusal, protocol::Instant duration) 
 void Evidence::add_drop(const invalidator::Why& why) {
   if (why.cause != Cause::kChange && why.cause != Cause::kRecheck && why.cause != Cause::kInner) return;
   current_.counts.drops++;
-  if (why.guessed) current_.guessed_table.add(why.table);
+  // Without its old row, an update may have changed no column that the read uses.
+  const bool blind =
+      why.operation == invalidator::Operation::kUpdate && why.read != nullptr && !why.read->form->form.layout.full_rows;
+  if (why.guessed || blind) current_.guessed_table.add(why.table);
   if (why.sole_column != 0) current_.busy_column.add({why.table, why.sole_column});
 }
 

@@ -66,8 +66,8 @@ void Statistics::add_scope(std::uint32_t name, protocol::Refusal refusal, protoc
 void Statistics::add_report(const protocol::Report& report, std::string_view key, std::uint32_t name,
                             protocol::Packed<std::uint32_t> digests, const core::Entry* entry) {
   Name& counts = names[name];
-  // A client that reports a name has asked for its advice.
-  counts.more_than_a_key = true;
+  // A client that sends digests is asking for advice, which it must be able to read.
+  counts.more_than_a_key |= digests.size() > 0 || name == 0 || counts.key != key.substr(0, protocol::kMaxNameBytes);
   counts.tally.hits += report.hits;
   counts.tally.reported_misses += report.misses;
   counts.audits += report.audits;
