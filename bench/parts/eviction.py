@@ -2,14 +2,15 @@
 
 Each policy has a database of its own, with room for 50 of 500 keys, and all four serve the same Zipf requests
 (exponent 0.8) at the same time. A key takes 1 to 20 ms to compute, log-uniformly, spent in `pg_sleep` under a `ttl`.
-Response times are measured at the reader, after 500 requests of warm-up; a round is a stretch of the requests. Hits
-are reported before each miss and off the clock, so that `lru` is exact.
+The first 500 requests are warm-up, and a round is a stretch of the rest. Hits are reported before each miss and off the
+clock, so that `lru` is exact. *Measured* times are the reader's; on a busy machine, waits for a CPU are added to every
+policy alike and shrink the differences. *Counted* times take the same hits and misses at 0.1 ms for a hit, and at the
+key's time plus 0.5 ms for a miss.
 
-The last table is a simulation over the same weights and heap, with 5,000 keys and 200,000 requests. Its times are
-counted and not spent: 0.1 ms for a hit, and 0.5 ms beside the computation for a miss. The first three workloads differ
-in the time to compute. Under *sizes*, values have 100 B to 100 kB and there is room for a tenth of the bytes. Under
-*writes*, a third of the keys change twice as often as they are asked for. Under *shifting*, a fifth of the keys change
-places in popularity every 20,000 requests.
+The last table is a simulation over the same weights and heap, with 5,000 keys, 200,000 requests and counted times. The
+first three workloads differ in the time to compute. Under *sizes*, values have 100 B to 100 kB and there is room for a
+tenth of the bytes. Under *writes*, a third of the keys change twice as often as they are asked for. Under *shifting*, a
+fifth of the keys change places in popularity every 20,000 requests.
 """
 
 import json
@@ -23,12 +24,14 @@ from typing import NamedTuple, Sequence
 from harness import ROOT, Database, Stack
 from harness.installation import run as run_program
 
-from .. import Report, at_least
+from .. import Report, at_least, ratios
 from ..servers import with_cachematic
 
 POLICIES = ("saving", "weight", "lru", "fifo")
 KEYS = 500
 WARM_UP = 500
+HIT_SECONDS = 0.0001
+MISS_SECONDS = 0.0005
 
 
 class Response(NamedTuple):
@@ -82,21 +85,23 @@ def _measure(report: Report) -> None:
         with ThreadPoolExecutor(len(POLICIES)) as pool:
             served = dict(zip(POLICIES, pool.map(lambda database: _serve(database, requests, costs), databases)))
 
-    def by_round(policy: str) -> list[float]:
-        length = len(served[policy]) // report.rounds
-        return [sum(response.seconds for response in served[policy][n * length:(n + 1) * length])
-                for n in range(report.rounds)]
+    measured = {policy: [response.seconds for response in responses] for policy, responses in served.items()}
+    counted = {policy: [HIT_SECONDS if response.hit else MISS_SECONDS + costs[number]
+                        for response, number in zip(responses, requests[WARM_UP:])]
+               for policy, responses in served.items()}
 
-    for ours, theirs, target in (("saving", "lru", at_least(11)), ("saving", "fifo", at_least(15)),
-                                 ("saving", "weight", None)):
-        report.figure(f"mean response time of `{ours}`, below that of `{theirs}`",
-                      [100 * (1 - a / b) for a, b in zip(by_round(ours), by_round(theirs))], "%", target)
-    report.table("On the server", ["policy", "hits, %", "mean response time, ms", "of it computing, ms"], [
-        [policy, 100 * statistics.mean(response.hit for response in responses),
-         1000 * statistics.mean(response.seconds for response in responses),
-         1000 * statistics.mean(0 if response.hit else costs[number]
-                                for response, number in zip(responses, requests[WARM_UP:]))]
-        for policy, responses in served.items()])
+    def by_round(seconds: Sequence[float]) -> list[float]:
+        length = len(seconds) // report.rounds
+        return [sum(seconds[n * length:(n + 1) * length]) for n in range(report.rounds)]
+
+    for how, times in ("measured", measured), ("counted", counted):
+        for other, target in ("lru", at_least(11)), ("fifo", at_least(15)), ("weight", None):
+            report.figure(f"{how} mean response time of `saving`, below that of `{other}`",
+                          [100 * (1 - ratio) for ratio in ratios(by_round(times["saving"]), by_round(times[other]))],
+                          "%", target)
+    report.table("On the server", ["policy", "hits, %", "measured mean, ms", "counted mean, ms"], [
+        [policy, 100 * statistics.mean(response.hit for response in served[policy]),
+         1000 * statistics.mean(measured[policy]), 1000 * statistics.mean(counted[policy])] for policy in POLICIES])
 
 
 def _simulate(report: Report) -> None:
