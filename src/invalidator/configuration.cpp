@@ -49,7 +49,8 @@ Budget Budget::from_settings() {
   const std::size_t eighth = total / 8;
   // A reload may set it back, and is followed by another call.
   logical_decoding_work_mem = static_cast<int>(eighth / 1024);
-  return {total, eighth, eighth, eighth, total - eighth - std::min(pg::Channel::size(), total - 2 * eighth)};
+  const std::size_t inbox = total / 32;
+  return {total, eighth, eighth, inbox, total - eighth - inbox - std::min(pg::Channel::size(), total - 2 * eighth)};
 }
 
 }  // namespace cachematic::invalidator

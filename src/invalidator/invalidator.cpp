@@ -231,9 +231,9 @@ void Invalidator::publish() {
   database_.progress.store(protocol::now(), kRelaxed);
   database_.recheck.store(pg::settings.recheck, kRelaxed);
   database_.counters.entries.store(static_cast<std::int64_t>(store_.graph().size()), kRelaxed);
-  database_.counters.memory_bytes.store(
-      static_cast<std::int64_t>(core::metered_bytes + pg::Channel::size() + decoder_.memory() + outbox_.memory()),
-      kRelaxed);
+  database_.counters.memory_bytes.store(static_cast<std::int64_t>(core::metered_bytes + pg::Channel::size() +
+                                                                  decoder_.memory() + outbox_.memory() + inbox_bytes_),
+                                        kRelaxed);
   channel_.has_room.store(desk_.has_room(), kRelaxed);
   if (decoding_) report(database_, outbox_);
 }

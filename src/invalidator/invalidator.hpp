@@ -20,7 +20,7 @@ class Invalidator final : Decoder::Owner {
  private:
   struct Message {
     protocol::Envelope envelope;
-    core::Vector<char> bytes;
+    std::vector<char> bytes;  // not metered: a burst of messages has its own share, and must not evict entries
     protocol::Reader body() const {
       return protocol::Reader({bytes.data() + sizeof envelope, bytes.size() - sizeof envelope});
     }

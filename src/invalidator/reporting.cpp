@@ -40,7 +40,9 @@ void report(pg::Database& database, const redis::Outbox& outbox) {
     case redis::State::kFlushing:
       return report(database, State::kFlushing, "", "");
     case redis::State::kFenced:
-      return report(database, State::kFenced, problem, "Give each server a cachematic.namespace of its own.");
+      return report(
+          database, State::kFenced, problem,
+          "After a promotion this passes by itself. Otherwise give each server a cachematic.namespace of its own.");
     case redis::State::kConnecting:
       if (problem.empty()) return report(database, State::kStarting, "connecting to Redis", "");
       [[fallthrough]];

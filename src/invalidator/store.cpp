@@ -160,8 +160,6 @@ void Store::sweep() {
                         note_ticket(entry.key(), outbox_.drop(entry.key())));
     statistics.names[entry.name].live--;
     contents_->value_bytes -= entry.value_bytes;
-    if (why.cause == Cause::kChange && policy_ == core::Policy::kSaving)
-      eviction_.requests.discount(protocol::hash(entry.key()));
     if (entry.maintained) on_maintained_drop(entry, why.cause);
     detach_all(entry);
   });
