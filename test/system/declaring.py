@@ -64,8 +64,11 @@ class Declarer:
         """Holds the checker after its next query. Gives a function that waits until it is held."""
         with self.database.connect() as holder:
             holder.execute("SELECT pg_advisory_lock(25453, hashtext('loaded'))")
-            waiting = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND NOT granted"
-            yield lambda: wait_for(lambda: holder.execute(waiting).fetchone()[0], "the checker to be held")
+            yield self.wait_until_held
+
+    def wait_until_held(self):
+        waiting = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND NOT granted"
+        wait_for(lambda: self.sql(waiting).fetchone()[0], "the checker to be held")
 
 
 @functools.cache

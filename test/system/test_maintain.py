@@ -155,13 +155,15 @@ def test_a_count_that_every_write_overtakes_is_run_as_it_is(site):
     holder = site.database.connect()
     lock = "SELECT pg_advisory_{}(25453, hashtext('loaded'))"
     holder.execute(lock.format("lock"))
+    site.sql(WRITE)
 
     def overtake_a_load():
+        site.wait_until_held()
         site.sql(WRITE)
         holder.execute(f"{lock.format('unlock')}; {lock.format('lock')}")
-        return site.value("k") != first
+        return site.value("k") not in (first, None)
 
-    wait_for(overtake_a_load, "a newer value", 20)
+    wait_for(overtake_a_load, "a newer value")
     holder.close()
     site.check()
 

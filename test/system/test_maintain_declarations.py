@@ -234,6 +234,19 @@ def test_values_are_rebuilt_after_a_flush_or_the_loss_of_a_key(site):
     site.recovers()
 
 
+def test_ordinary_entries_are_evicted_first(site):
+    maintain_both(site)
+    for n in range(10):
+        site.cache.fill(f"plain:{n}", MEAN)
+    site.database.postgres.reload({"cachematic.max_entries": 5})
+    try:
+        wait_for(lambda: site.database.status()["entries"] <= 5, "evictions")
+        site.check()
+        assert [row["queries"] for row in site.listed().values()] == [1, 1]
+    finally:
+        site.database.postgres.reload({"cachematic.max_entries": None})
+
+
 def test_values_are_rebuilt_after_restarts(new_stack):
     stack = new_stack(PATIENT)
     stack.sql(SCHEMA)

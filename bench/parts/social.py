@@ -1,0 +1,182 @@
+"""A social network: no cache, dropping and maintaining.
+
+500 users have 50 friends, 100 posts and 200 messages each, in indexed tables with the default replica identity. Reads
+are spread evenly over a profile (feature), the list of friends (link), the latest 20 posts (top-K) and the number of
+unread messages (count). Writes post, send or read a message, set a status, make or end a friendship, and now and then
+change a name, which is in 50 lists. Users are drawn with a Zipf skew of 0.99.
+
+Two processes run the same seeded operations on each side, through psycopg2 and the Python client with no in-process
+tier. Both caches start full, and their times include a final `sync()`. The side with no cache has `wal_level = logical`
+and no library. `fsync` is off unless stated. Clients, servers and the invalidator share the cores, so all the work of
+keeping values current counts against throughput. At the end each maintained value is compared with its query's answer.
+"""
+
+import contextlib
+import random
+import time
+from functools import partial
+from statistics import mean
+from typing import Any, Iterator, Mapping, Sequence
+
+from harness import Database
+
+from .. import Report, at_least, interleave, measure, percentile, ratios
+from ..contest.clients import Client, Stream, load, settle, timed_pass
+from ..contest.ours import Cachematic
+from ..contest.peers import Peer
+from ..contest.workload import Operation, Workload, zipf
+from ..servers import invalidator_pid, with_cachematic, without_cachematic
+
+CLIENTS = 2
+SHARES = (1, 5, 20, 50)
+NONE, DROPPING, MAINTAINING = "no cache", "dropping", "maintaining"
+SCHEMA = """
+    CREATE TABLE users (id int PRIMARY KEY, name text, city text, status text, about text);
+    CREATE TABLE friends (owner int, friend int, PRIMARY KEY (owner, friend));
+    CREATE TABLE posts (id serial PRIMARY KEY, wall int, author int, body text);
+    CREATE TABLE messages (id serial PRIMARY KEY, recipient int, sender int, seen bool, body text);
+    INSERT INTO users SELECT i, left(md5(i::text), 12), 'city ' || i % 40, '', repeat(md5(i::text), 6)
+      FROM generate_series(0, {users} - 1) i;
+    INSERT INTO friends SELECT DISTINCT id, (id + 7 * i) % {users} FROM users, generate_series(1, 50) i;
+    INSERT INTO posts (wall, author, body) SELECT i % {users}, i % 97, repeat(md5(i::text), 3)
+      FROM generate_series(1, 100 * {users}) i;
+    INSERT INTO messages (recipient, sender, seen, body) SELECT i % {users}, i % 97, i % 7 > 1, md5(i::text)
+      FROM generate_series(1, 200 * {users}) i;
+    CREATE INDEX ON posts (wall, id);
+    CREATE INDEX ON messages (recipient, id)"""
+READS = {
+    "profile": "SELECT id, name, city, status, about FROM users WHERE id = $1",
+    "friends": "SELECT id, name, city FROM friends JOIN users ON id = friend WHERE owner = $1 ORDER BY name, id",
+    "wall": "SELECT id, author, body FROM posts WHERE wall = $1 ORDER BY id DESC LIMIT 20",
+    "unread": "SELECT count(*) FROM messages WHERE recipient = $1 AND NOT seen"}
+# With their weights. Each takes a user, and another who is drawn evenly.
+WRITES = {
+    "INSERT INTO posts (wall, author, body) VALUES ({0}, {1}, repeat(md5('{1}'), 3))": 30,
+    "INSERT INTO messages (recipient, sender, seen, body) VALUES ({0}, {1}, false, md5('{1}'))": 20,
+    "UPDATE messages SET seen = true WHERE id = (SELECT max(id) FROM messages WHERE recipient = {0} AND NOT seen)": 20,
+    "UPDATE users SET status = 'with {1}' WHERE id = {0}": 19,
+    "INSERT INTO friends VALUES ({0}, {1}) ON CONFLICT DO NOTHING": 5,
+    "DELETE FROM friends WHERE (owner, friend) IN (SELECT * FROM friends WHERE owner = {0} LIMIT 1)": 5,
+    "UPDATE users SET name = left(md5('{1}'), 12) WHERE id = {0}": 1}
+
+
+class Social(Workload):
+    name = "social"
+
+    def __init__(self, users: int) -> None:
+        self.users = users
+        self._pick = random.Random(1)
+        self._user = zipf(self._pick, users)
+
+    def load(self) -> None:
+        self.sql(SCHEMA.format(users=self.users))
+
+    def operations(self, count: int, percent_writes: int = 20) -> list[Operation]:
+        def draw() -> Operation:
+            if self._pick.randrange(100) >= percent_writes:
+                return Operation(self._pick.choice(list(READS)), (self._user(),))
+            statement, = self._pick.choices(list(WRITES), list(WRITES.values()))
+            return Operation(statement.format(self._user(), self._pick.randrange(self.users)), (), writes=True)
+
+        return [draw() for _ in range(count)]
+
+    def every_read(self) -> Stream:
+        return [(0, Operation(name, (user,))) for user in range(self.users) for name in READS]
+
+    def perform(self, operation: Operation) -> Any:
+        if operation.writes:
+            return self.sql(operation.name)
+        with self.connection.cursor() as cursor:
+            cursor.execute(READS[operation.name].replace("$1", "%s"), operation.arguments)
+            names = [column.name for column in cursor.description]
+            return [dict(zip(names, row)) for row in cursor.fetchall()]
+
+
+class Maintaining(Cachematic):
+    def open(self) -> None:
+        super().open()
+        self._families = {name: self._cache.maintained(name + ":{}", query) for name, query in READS.items()}
+
+    def read(self, read: Operation) -> Any:
+        return self._families[read.name](*read.arguments)
+
+
+def wrong_values(peer: Peer, reads: Stream) -> int:
+    return sum(peer.read(read) != peer.workload.perform(read) for _, read in reads)
+
+
+def turn(clients: Sequence[Client], streams: Iterator[Stream]) -> float:
+    """Returns operations a second."""
+    stream, start = next(streams), time.perf_counter()
+    for n, client in enumerate(clients):
+        client.start(timed_pass, stream[n::len(clients)])
+    for client in clients:
+        client.result()
+    clients[0].call(settle)
+    return len(stream) / (time.perf_counter() - start)
+
+
+def play(report: Report, workload: Social, sides: Mapping[str, Sequence[Client]], share: int) -> dict[str, list[float]]:
+    streams = [list(enumerate(workload.operations(report.size(1200), share))) for _ in range(report.rounds + 1)]
+    return interleave({name: partial(turn, clients, iter(streams)) for name, clients in sides.items()}, report.rounds)
+
+
+def show_costs(report: Report, workload: Social, sides: Mapping[str, Sequence[Client]], invalidator: int) -> None:
+    """What bounds the ratios: a hit is no free read, and a write costs the invalidator too."""
+    reads, writes = (list(enumerate(workload.operations(report.size(1000), share))) for share in (0, 100))
+    for name in (NONE, MAINTAINING):
+        report.figure(f"{name}: a read, on one client", 1e6 * mean(sides[name][0].call(timed_pass, reads)), "µs")
+    report.figure(f"{NONE}: a write, on one client", 1e6 * mean(sides[NONE][0].call(timed_pass, writes)), "µs")
+    cost = measure(lambda: turn(sides[MAINTAINING], iter([writes])), [invalidator], len(writes))
+    report.figure(f"{MAINTAINING}: invalidator's CPU", 1e6 * cost.cpu, "µs a write")
+
+
+def wait_until_stored(database: Database, count: int) -> None:
+    database.sync()
+    stored = database.value("SELECT count(*) FROM cachematic.maintained WHERE stored AND method <> 'rerun'")
+    if stored != count:
+        raise RuntimeError(f"{stored} of {count} entries are kept from row changes")
+
+
+def run(report: Report) -> None:
+    workload = Social(max(report.size(500), 100))
+    with contextlib.ExitStack() as resources:
+        # So that a value is not late, and dropped, while all are being declared.
+        patient = {"cachematic.max_staleness": "60s"}
+        databases = {NONE: resources.enter_context(without_cachematic()),
+                     DROPPING: resources.enter_context(with_cachematic(patient)),
+                     MAINTAINING: resources.enter_context(with_cachematic(patient))}
+        sides = {}
+        for (name, database), kind in zip(databases.items(), (Peer, Cachematic, Maintaining)):
+            peer = kind(workload, database.dsn(), database.redis.url)
+            sides[name] = [resources.enter_context(contextlib.closing(Client(peer))) for _ in range(CLIENTS)]
+            sides[name][0].call(load)
+            sides[name][0].call(settle)
+            report.progress(f"{name}: first reads")
+            turn(sides[name], iter([workload.every_read()]))
+        wait_until_stored(databases[MAINTAINING], len(workload.every_read()))
+
+        rates = {share: play(report, workload, sides, share) for share in SHARES}
+        for other, bound in ((NONE, 2.5), (DROPPING, 1.25)):
+            report.figure(f"20 % writes: maintaining over {other}", ratios(rates[20][MAINTAINING], rates[20][other]),
+                          "×", at_least(bound))
+        report.table("Operations a second", ["writes, %", *sides, f"over {NONE}", f"over {DROPPING}"], [
+            [share, *(percentile(of[name], 50) for name in sides),
+             *(percentile(ratios(of[MAINTAINING], of[other]), 50) for other in (NONE, DROPPING))]
+            for share, of in rates.items()])
+        report.lines("Throughput", "writes, %", "operations a second",
+                     {name: {share: percentile(of[name], 50) for share, of in rates.items()} for name in sides})
+
+        show_costs(report, workload, sides, invalidator_pid(databases[MAINTAINING]))
+
+        writers = {name: sides[name] for name in (NONE, MAINTAINING)}
+        for fsync in ("off", "on"):
+            for name in writers:
+                databases[name].postgres.reload({"fsync": fsync})
+            alone = play(report, workload, writers, 100)
+            report.figure(f"writers alone, fsync {fsync}: maintaining over {NONE}",
+                          ratios(alone[MAINTAINING], alone[NONE]), "×", at_least(0.85))
+
+        wait_until_stored(databases[MAINTAINING], len(workload.every_read()))
+        if wrong := sides[MAINTAINING][0].call(wrong_values, workload.every_read()):
+            raise RuntimeError(f"{wrong} maintained values differ from their queries' answers")
