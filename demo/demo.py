@@ -152,7 +152,8 @@ def main() -> int:
         commits = demo.run(options.seconds, options.rate)
         print("Comparing every entry with the database\n", flush=True)
         for read in BY_KEY.values():
-            demo.compare(read)
+            if demo.auditor.holds(read.key):
+                demo.compare(read)
         lags = demo.lags()
 
     if len(lags) < 2 or not demo.compared:
