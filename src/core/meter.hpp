@@ -17,7 +17,9 @@ namespace cachematic::core {
 // Bytes now allocated through this header, with malloc's own rounding and chunk header.
 inline std::size_t metered_bytes = 0;
 
-inline std::size_t chunk_size(void* memory) { return malloc_usable_size(memory) + sizeof(std::size_t); }
+inline std::size_t chunk_size(void* memory) {
+  return malloc_usable_size(memory) + sizeof(std::size_t);
+}
 
 inline void* allocate(std::size_t size) {
   void* memory = std::malloc(size);
