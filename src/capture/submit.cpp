@@ -60,13 +60,24 @@ const char* explain(const pg::Answer& answer, const Scope& scope, const Link& li
   }
 }
 
+// The wait for a verdict matters only to a session that ends scope after scope. Any other gets the true one.
+bool worth_not_waiting(const Link& link, Instant now) {
+  constexpr int kStreak = 32;
+  static Instant last = 0;
+  static int streak = 0;
+  streak = now - std::exchange(last, now) <= kRecentlyAlive ? std::min(streak + 1, kStreak) : streak / 2;
+  // A test must be able to reach this path while it holds the invalidator.
+  return (streak > kStreak / 2 && now - link.channel->drained <= kRecentlyAlive) ||
+         pg::settings.debug_fault == pg::kWaitPoints;
+}
+
 // Whether the answer can be taken for granted. The scope is in the inbox before this looks, and the invalidator
 // publishes each commit before it empties the inbox for a sync(). So either this sees the commit, or the scope is
 // judged, and its key dropped if need be, before any sync() that covers the commit returns.
-bool nothing_can_have_overtaken(const Scope& scope, const Link& link, Instant now) {
+bool nothing_can_have_overtaken(const Scope& scope, const Link& link) {
   const pg::Channel& channel = *link.channel;
   if (scope.record.inner_count() > 0 || scope.record.predates_beginning() || scope.beside_prepared) return false;
-  if (now - channel.drained > kRecentlyAlive || channel.last_notice > scope.settled) return false;
+  if (channel.last_notice > scope.settled) return false;
   return std::ranges::all_of(scope.record.tables(), [&](Oid table) {
     return channel.last_change[pg::Channel::bucket(table)] <= scope.settled;
   });
@@ -129,8 +140,8 @@ protocol::Ticket submit(Scope& scope) {
   std::optional<pg::Answer> answer;
   if (post(link, protocol::Kind::kScope, {head.bytes(), items}, now + kAnswerTimeout)) {
     // An outer scope needs the exact ticket, and only a small entry is sure to find room.
-    if (scope.outer == nullptr && items.size() < 8192 && link.channel->has_room &&
-        link.channel->maintained(scope.key) == 0 && nothing_can_have_overtaken(scope, link, now)) {
+    if (scope.outer == nullptr && worth_not_waiting(link, now) && items.size() < 8192 && link.channel->has_room &&
+        link.channel->maintained(scope.key) == 0 && nothing_can_have_overtaken(scope, link)) {
       if (link.channel->wake_on_scope) link.database->wake();
       return issued;
     }

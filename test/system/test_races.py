@@ -26,6 +26,7 @@ def site(served):
     served.write(LIBRARY)
     # The invalidator keeps the rows of a table's changes from its first read on.
     served.fill("SELECT FROM books WHERE id = -1", "warm")
+    served.sync()
     return served
 
 
@@ -160,6 +161,21 @@ def test_a_scope_that_arrives_while_commits_are_decoded(site, background):
     assert not ending.result().fetchone()[0]
 
 
+def test_a_scope_that_does_not_wait_for_its_verdict(site, background):
+    site.sync()
+    site.cache.redis.set(site.cache.redis_key(KEY), "value")
+    site.reader.execute(f"SELECT cachematic.begin_scope('{KEY}'); {TITLE}")
+    with paused(site, "decoded") as arrival:
+        nudge = background(site.sync)
+        arrival()
+        site.stack.sql(RETITLE)
+        # The invalidator is held, and has not decoded that commit.
+        assert site.reader.execute("SELECT cachematic.end_scope()").fetchone()[0]
+    nudge.result()
+    site.sync()
+    assert not site.holds()
+
+
 def test_ddl_that_is_visible_before_its_invalidation_messages(site, background):
     define = "CREATE OR REPLACE FUNCTION edition() RETURNS int LANGUAGE sql STABLE AS 'SELECT {}'"
     site.write(define.format(1))
@@ -181,6 +197,7 @@ def test_a_write_that_races_a_recheck(site):
     site.write("UPDATE authors SET name = 'twin' WHERE id IN (1, 2)")
     site.fill("SELECT name FROM books b JOIN authors a ON a.id = b.author WHERE b.id = 5")
     site.fill("SELECT name FROM authors WHERE id = 2", "witness")
+    site.sync()
     with paused(site, "rechecked") as arrival:
         site.writer.execute("UPDATE books SET author = 2 WHERE id = 5")
         arrival()
@@ -195,6 +212,7 @@ def test_a_write_that_races_a_recheck(site):
 def test_depend_on_an_entry_whose_drop_is_on_its_way(site):
     """The inner entry is live again by the time the outer ends, but the outer may have read its old value."""
     site.fill(TITLE, "inner")
+    site.sync()
     drops = site.counter("drops")
     site.cache.redis.execute_command("CLIENT PAUSE 60000 WRITE")
     try:
