@@ -80,5 +80,7 @@ def test_install_from_the_debian_package(new_stack):
     run(["lintian", "--fail-on", "error", package])
     depends = run(["dpkg-deb", "--field", package, "Depends"])
     assert all(name in depends for name in ("postgresql-15", "libhiredis", "libssl", "libc-ares"))
+    assert run(["dpkg-deb", "--field", package, "Static-Built-Using"]).startswith("libpg-query (= ")
     run(["dpkg-deb", "--extract", package, tree.root])
+    assert list(tree.root.glob("usr/share/doc/postgresql-15-cachematic/copyright.libpg-query*"))
     a_key_falls(new_stack(installation=tree))

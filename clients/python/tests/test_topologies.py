@@ -107,9 +107,11 @@ def test_a_cluster_that_loses_a_primary():
         check_hits_and_drops(stack, cache, "newer")
 
 
-def test_sentinel_through_a_promotion():
-    group = Sentinels(sentinel_password="watch word")
-    with serving(group, url=group.url + "?sentinel_password=watch%20word", local_bytes=100_000) as (stack, cache):
+@pytest.mark.parametrize("tls", [False, True])
+def test_sentinel_through_a_promotion(authority, tls):
+    trusted = authority if tls else None
+    group = Sentinels(sentinel_password="watch word", authority=trusted)
+    with serving(group, trusted, group.url + "?sentinel_password=watch%20word", local_bytes=100_000) as (stack, cache):
         check_hits_and_drops(stack, cache, "new")
         group.sentinels[0].run("SENTINEL", "FAILOVER", "main")
         wait_for(lambda: group.sentinels[0].admin.sentinel_get_master_addr_by_name("main")[1] == group.replica.port,
