@@ -42,19 +42,22 @@ void Maintainer::find_holders(const TableChanges& table, const Change& change) {
   }
 }
 
-void Maintainer::apply(Maintained& entry, const TableChanges& table, const Change& change, std::uint64_t commit) {
-  if (entry.state == nullptr) return fall_behind(entry, commit);
+Applied Maintainer::apply(Maintained& entry, const TableChanges& table, const Change& change, std::uint64_t commit) {
+  if (entry.state == nullptr) {
+    fall_behind(entry, commit);
+    return Applied::kLost;
+  }
   const pg::Array<Program::Table>& tables = entry.state->program().tables;
   const Program::Table* source =
       std::ranges::find(tables, table.table, [](const Program::Table& at) { return at.source.table; });
-  if (source == tables.end()) return;
+  if (source == tables.end()) return Applied::kNothing;
   Applied applied = Applied::kLost;
   if (source->source.layout == table.shape->layout.signature) {
     with_state(entry, [&] {
       applied = entry.state->apply(static_cast<int>(source - tables.begin()), change, parts_.evaluator);
     });
   }
-  if (applied == Applied::kNothing) return;
+  if (applied == Applied::kNothing || applied == Applied::kSameTarget) return applied;
   if (applied == Applied::kLost) {
     entry.state.reset();
     // So that such changes cannot keep the checker busy with this entry alone.
@@ -62,6 +65,7 @@ void Maintainer::apply(Maintained& entry, const TableChanges& table, const Chang
   }
   entry.counts.patches += applied == Applied::kChanged ? 1 : 0;
   fall_behind(entry, commit);
+  return applied;
 }
 
 void Maintainer::on_change(const Commit& commit, const TableChanges& table, const Change& change,
@@ -81,7 +85,12 @@ void Maintainer::on_change(const Commit& commit, const TableChanges& table, cons
   // Each once, or a count would take the change twice.
   std::ranges::sort(touched_);
   touched_.erase(std::unique(touched_.begin(), touched_.end()), touched_.end());
-  for (Maintained* entry : touched_) apply(*entry, table, change, commit.number);
+  // The entries of one program hold a target alike, so the first can tell that none of its held columns changed.
+  core::Set<const Program*> unchanged;
+  for (Maintained* entry : touched_) {
+    if (entry->state != nullptr && unchanged.contains(&entry->state->program())) continue;
+    if (apply(*entry, table, change, commit.number) == Applied::kSameTarget) unchanged.insert(&entry->state->program());
+  }
 }
 
 void Maintainer::on_commit(const Commit& commit) {

@@ -16,10 +16,12 @@ class Holdings {
   core::Postings<Maintained> holders;
 };
 
-struct HeldRow {
-  core::Vector<char> tuple;  // empty for a target that is known not to exist
-  core::String outputs;      // from Program::write_outputs(), once it has been needed
-  std::uint64_t arrival;     // the order where the query gives none
+struct HeldRow : core::Metered {
+  enum Place : std::uint8_t { kNowhere, kLoose, kShown, kHidden };
+
+  core::Vector<char> tuple;   // empty for a target that is known not to exist
+  std::uint64_t arrival = 0;  // the order where the query gives none
+  Place place = kNowhere;     // in Lines
 
   std::string_view bytes() const { return {tuple.data(), tuple.size()}; }
 };
@@ -30,7 +32,7 @@ class HeldRows {
     using is_transparent = void;
     std::size_t operator()(std::string_view key) const { return protocol::hash(key); }
   };
-  using Map = core::Map<core::String, HeldRow, Hash, std::equal_to<>>;
+  using Map = core::Map<core::String, std::unique_ptr<HeldRow>, Hash, std::equal_to<>>;
 
   HeldRows(Holdings& holdings, Maintained& owner, Oid table) : holdings_(holdings), owner_(owner), table_(table) {}
   HeldRows(const HeldRows&) = delete;
@@ -39,35 +41,34 @@ class HeldRows {
     for (const auto& [hash, count] : hashes_) holdings_.holders.remove(hash, &owner_);
   }
 
-  HeldRow* find(std::string_view key) {
+  HeldRow* find(std::string_view key) const {
     const auto found = rows.find(key);
-    return found != rows.end() ? &found->second : nullptr;
+    return found != rows.end() ? found->second.get() : nullptr;
   }
 
-  // False if it held just that already.
-  bool set(std::string_view key, std::string_view tuple) {
-    HeldRow* row = find(key);
-    if (row != nullptr && row->bytes() == tuple) return false;
-    if (row == nullptr) {
-      row = &rows.emplace(core::String(key), HeldRow{{}, {}, arrivals_++}).first->second;
-      if (const uint32 hash = Holdings::hash(table_, key); hashes_[hash]++ == 0) holdings_.holders.add(hash, &owner_);
-    }
-    bytes_ += tuple.size() - row->tuple.size();
-    row->tuple.assign(tuple.begin(), tuple.end());
-    row->outputs.clear();
-    return true;
+  // The key must be new.
+  HeldRow& add(std::string_view key, std::string_view tuple) {
+    HeldRow& row = *rows.emplace(core::String(key), std::make_unique<HeldRow>()).first->second;
+    row.arrival = arrivals_++;
+    if (const uint32 hash = Holdings::hash(table_, key); hashes_[hash]++ == 0) holdings_.holders.add(hash, &owner_);
+    replace(row, tuple);
+    return row;
   }
 
-  bool erase(std::string_view key) {
+  void replace(HeldRow& row, std::string_view tuple) {
+    bytes_ += tuple.size() - row.tuple.size();
+    row.tuple.assign(tuple.begin(), tuple.end());
+  }
+
+  // The key must be held.
+  void erase(std::string_view key) {
     const auto found = rows.find(key);
-    if (found == rows.end()) return false;
     if (const uint32 hash = Holdings::hash(table_, key); --hashes_[hash] == 0) {
       hashes_.erase(hash);
       holdings_.holders.remove(hash, &owner_);
     }
-    bytes_ -= found->second.tuple.size();
+    bytes_ -= found->second->tuple.size();
     rows.erase(found);
-    return true;
   }
 
   // With room to spare over what a load allows, so that an entry at the edge is not loaded for each change.

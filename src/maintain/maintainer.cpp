@@ -26,6 +26,9 @@ using protocol::kSecond;
 
 // The least time between two writes of one value, unless sync() is waiting.
 constexpr Instant kBurst = 20 * kMillisecond;
+// Values are written in batches, with a rest after each. The more there are, the more commits each takes in.
+constexpr Instant kShortestRest = 5 * kMillisecond;
+constexpr Instant kRestPerValue = kMillisecond / 4;
 // For a query, from when it is queued. Its value is dropped much sooner.
 constexpr Instant kJobTimeout = 30 * kSecond;
 constexpr Instant kLongestRetry = 5 * kSecond;
@@ -35,6 +38,10 @@ constexpr std::size_t kChecksPerSecond = 2000;
 // The heartbeat waits meanwhile, and has a quarter of max_staleness behind it already.
 Instant patience() {
   return pg::settings.max_staleness_ms * kMillisecond / 2;
+}
+
+Instant rest_after(std::uint64_t values) {
+  return std::min(std::max(kShortestRest, static_cast<Instant>(values) * kRestPerValue), patience() / 25);
 }
 
 }  // namespace
@@ -173,6 +180,7 @@ void Maintainer::publish(Maintained& entry, Instant now) {
   if (const std::uint64_t hash = protocol::hash(draft.value); std::exchange(entry.published, hash) != hash) {
     parts_.store.put(*entry.entry, draft.value);
     entry.counts.writes++;
+    writes_++;
     entry.not_before = std::max(entry.not_before, now + kBurst);
   }
   entry.late = false;
@@ -199,13 +207,33 @@ bool Maintainer::send(Maintained* entry, Job job, std::string_view more) {
   return true;
 }
 
+// Every state has taken in the same commits, so another's target is as good as a fetched one. Gives the links whose
+// targets no other entry of the program holds.
+pg::Buffer Maintainer::borrow_targets(Maintained& entry) {
+  pg::Buffer links;
+  for (const State::Missing& missing : entry.state->missing_targets()) {
+    const Oid table = entry.state->program().tables[1].source.table;
+    pg::Array<const Maintained*> holders;
+    holdings_.holders.visit(Holdings::hash(table, missing.target_key), [&](Maintained* at) { holders.push(at); });
+    const auto* lender = std::ranges::find_if(
+        holders, [&](const Maintained* at) { return entry.state->borrow(missing.target_key, *at->state); });
+    if (lender == holders.end()) {
+      protocol::put_bytes(links, missing.link);
+    } else {
+      // The row may be of a commit that is not visible yet.
+      entry.last_commit = std::max(entry.last_commit, (*lender)->last_commit);
+    }
+  }
+  return links;
+}
+
 // Makes a draft, or asks the checker for what that needs.
 void Maintainer::advance(Maintained& entry, Instant now) {
   pg::Buffer missing;
   std::optional<std::string_view> value;
   parts_.evaluator.reset();
   if (entry.state != nullptr && with_state(entry, [&] {
-        missing = entry.state->missing_targets();
+        missing = borrow_targets(entry);
         if (missing.empty()) value = entry.state->write(parts_.evaluator);
       })) {
     if (value) {
@@ -280,13 +308,17 @@ void Maintainer::attend(bool hurry) {
   for (auto held = holding_.begin(); hurry && held != holding_.end(); ++held) {
     if (held->second->job == 0 && held->second->retry_at <= now) schedule(*held->second, 0);
   }
+  if (now < rested_at_ && !hurry) return;
+  const std::uint64_t before = writes_;
   while (!due_.empty() && due_.begin()->first <= now) step(*due_.begin()->second, now, hurry);
+  if (writes_ != before) rested_at_ = hurry ? 0 : now + rest_after(writes_ - before);
 }
 
 Instant Maintainer::next_attention() const {
   if (was_serving_ != serving()) return 0;
   if (by_key_.empty() || !serving()) return protocol::kNever;
-  return std::min({due_.empty() ? protocol::kNever : due_.begin()->first, next_check_, next_expiry_});
+  return std::min(
+      {due_.empty() ? protocol::kNever : std::max(due_.begin()->first, rested_at_), next_check_, next_expiry_});
 }
 
 void Maintainer::list(const protocol::PageRequest& request, protocol::Page& page) const {

@@ -69,6 +69,7 @@ class Maintainer {
   void hold(Maintained& entry, std::optional<Maintained::Behind> behind);
   void schedule(Maintained& entry, protocol::Instant due);
   void step(Maintained& entry, protocol::Instant now, bool hurry);
+  pg::Buffer borrow_targets(Maintained& entry);
   void advance(Maintained& entry, protocol::Instant now);
   void publish(Maintained& entry, protocol::Instant now);
   void withdraw(Maintained& entry);
@@ -79,8 +80,8 @@ class Maintainer {
 
   void on_declaration(const invalidator::Commit& commit, const invalidator::Change& change);
   void find_holders(const invalidator::TableChanges& table, const invalidator::Change& change);
-  void apply(Maintained& entry, const invalidator::TableChanges& table, const invalidator::Change& change,
-             std::uint64_t commit);
+  Applied apply(Maintained& entry, const invalidator::TableChanges& table, const invalidator::Change& change,
+                std::uint64_t commit);
   template <class Body>
   bool with_state(Maintained& entry, Body&& body);
 
@@ -106,8 +107,9 @@ class Maintainer {
   core::Vector<Maintained*> touched_;
   bool was_serving_ = false;
   std::uint64_t released_ = 0;
-  std::uint64_t jobs_ = 0;
-  std::size_t checking_ = 0;  // the next slot whose value Redis is asked for
+  std::uint64_t jobs_ = 0, writes_ = 0;
+  std::size_t checking_ = 0;         // the next slot whose value Redis is asked for
+  protocol::Instant rested_at_ = 0;  // when the next batch of values may be written
   protocol::Instant next_check_ = 0, next_expiry_ = 0, expired_at_ = 0;
 };
 

@@ -52,10 +52,50 @@ std::optional<std::string_view> State::target_key(std::string_view link) {
   return key_in({program_->open(0, link), nullptr}, lappend_int(NIL, program_->recipe.link));
 }
 
+bool State::set_row(std::string_view key, std::string_view tuple) {
+  HeldRow* row = rows_.find(key);
+  if (row != nullptr && row->bytes() == tuple) return false;
+  if (row != nullptr) {
+    rows_.replace(*row, tuple);
+  } else {
+    row = &rows_.add(key, tuple);
+  }
+  if (program_->recipe.method != Method::kCount) lines_.loosen(*row);
+  return true;
+}
+
+bool State::erase_row(std::string_view key) {
+  const HeldRow* row = rows_.find(key);
+  if (row == nullptr) return false;
+  lines_.remove(*row);
+  rows_.erase(key);
+  return true;
+}
+
+bool State::set_target(std::string_view key, std::string_view tuple) {
+  HeldRow* target = targets_.find(key);
+  if (target != nullptr && target->bytes() == tuple) return false;
+  if (target != nullptr) {
+    lines_.loosen_links_to(*target);
+    targets_.replace(*target, tuple);
+  } else {
+    targets_.add(key, tuple);
+  }
+  return true;
+}
+
+bool State::erase_target(std::string_view key) {
+  const HeldRow* target = targets_.find(key);
+  if (target == nullptr) return false;
+  lines_.loosen_links_to(*target);
+  targets_.erase(key);
+  return true;
+}
+
 void State::load(std::string_view rows, bool complete, std::string_view targets, std::string_view totals) {
   for (protocol::Reader in(rows); !in.done();) {
     const std::string_view row = aligned(in.bytes());
-    rows_.set(key_of(0, row), row);
+    set_row(key_of(0, row), row);
     if (!complete && in.done()) horizon_.assign(row.begin(), row.end());
   }
   if (program_->recipe.method == Method::kLink) add_targets(rows, targets);
@@ -69,22 +109,28 @@ void State::load(std::string_view rows, bool complete, std::string_view targets,
 
 void State::add_targets(std::string_view links, std::string_view targets) {
   for (protocol::Reader in(links); !in.done();) {
-    if (const auto key = target_key(aligned(in.bytes()))) targets_.set(*key, {});
+    if (const auto key = target_key(aligned(in.bytes()))) set_target(*key, {});
   }
   for (protocol::Reader in(targets); !in.done();) {
     const std::string_view row = aligned(in.bytes());
-    targets_.set(key_of(1, row), row);
+    set_target(key_of(1, row), row);
   }
 }
 
-pg::Buffer State::missing_targets() {
-  pg::Buffer links;
-  if (program_->recipe.method != Method::kLink) return links;
-  for (const auto& [own_key, link] : rows_.rows) {
-    const auto key = target_key(link.bytes());
-    if (key && targets_.find(*key) == nullptr) protocol::put_bytes(links, link.bytes());
+pg::Array<State::Missing> State::missing_targets() {
+  pg::Array<Missing> missing;
+  if (program_->recipe.method != Method::kLink) return missing;
+  for (const HeldRow* link : lines_.loose()) {
+    const auto key = target_key(link->bytes());
+    if (key && targets_.find(*key) == nullptr) missing.push({link->bytes(), *key});
   }
-  return links;
+  return missing;
+}
+
+bool State::borrow(std::string_view key, const State& lender) {
+  const HeldRow* target = lender.program_ == program_ && !targets_.overfull() ? lender.targets_.find(key) : nullptr;
+  if (target != nullptr) set_target(key, target->bytes());
+  return target != nullptr;
 }
 
 // The held columns of a decoded row. A toasted value that the update left alone comes from the row as it was held.
@@ -135,8 +181,8 @@ Applied State::apply_to_rows(const Change& change, Evaluator& evaluator) {
       tuple = tuple_of(row);
   }
   const std::string_view new_key = tuple.empty() ? "" : key_of(0, tuple);
-  bool changed = old_key && *old_key != new_key && rows_.erase(*old_key);
-  changed |= !tuple.empty() && rows_.set(new_key, tuple);
+  bool changed = old_key && *old_key != new_key && erase_row(*old_key);
+  changed |= !tuple.empty() && set_row(new_key, tuple);
   if (limit_ != 0 && static_cast<std::int64_t>(rows_.rows.size()) > limit_ + 2 * spare_rows(limit_)) trim(evaluator);
   if (rows_.overfull()) return Applied::kLost;
   return changed ? Applied::kChanged : Applied::kNothing;
@@ -155,9 +201,10 @@ Applied State::apply_to_targets(const Change& change) {
     // One that is not known in full is fetched. When a commit is applied again after a fetch, another row may have
     // taken the old key, so a row that moves inherits nothing.
     TupleTableSlot* row = project(1, change.new_row, moved ? nullptr : held);
-    changed = row != nullptr ? targets_.set(*new_key, tuple_of(row)) : targets_.erase(*new_key);
+    changed = row != nullptr ? set_target(*new_key, tuple_of(row)) : erase_target(*new_key);
+    if (!changed && old_key == new_key) return Applied::kSameTarget;
   }
-  changed |= moved && targets_.set(*old_key, {});
+  changed |= moved && set_target(*old_key, {});
   if (targets_.overfull()) return Applied::kLost;
   return changed ? Applied::kChanged : Applied::kNothing;
 }

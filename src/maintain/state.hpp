@@ -1,12 +1,13 @@
 // What the invalidator holds of a maintained entry's tables: enough to apply a row change and write the value again.
 #pragma once
 
-#include "maintain/held_rows.hpp"
+#include "maintain/lines.hpp"
 
 namespace cachematic::maintain {
 
 enum class Applied : std::uint8_t {
   kNothing,
+  kSameTarget,  // nothing, for this entry or any other of its program
   kChanged,
   kLost,  // the row images do not suffice, and the entry must be loaded again
 };
@@ -24,8 +25,13 @@ class State : public core::Metered {
 
   const Program& program() const { return *program_; }
   Applied apply(int source, const invalidator::Change& change, Evaluator& evaluator);
-  // Links whose targets are not held, one for each, by put_bytes().
-  pg::Buffer missing_targets();
+  // The links whose targets are not held.
+  struct Missing {
+    std::string_view link, target_key;
+  };
+  pg::Array<Missing> missing_targets();
+  // Takes a target from a state of the same program, if that holds it.
+  bool borrow(std::string_view key, const State& lender);
   // With none missing. Nothing if there are too few rows left to tell.
   std::optional<std::string_view> write(Evaluator& evaluator);
 
@@ -34,11 +40,12 @@ class State : public core::Metered {
     std::int64_t count;
     core::Vector<char> sum;  // a numeric
   };
-  struct Line {
-    const core::String* key;
-    std::array<HeldRow*, 2> rows;
-    NullableDatum* sort_values;
-  };
+
+  // Each is false if nothing changed.
+  bool set_row(std::string_view key, std::string_view tuple);
+  bool erase_row(std::string_view key);
+  bool set_target(std::string_view key, std::string_view tuple);
+  bool erase_target(std::string_view key);
 
   TupleTableSlot* project(int source, const invalidator::Row& row, const HeldRow* held);
   std::optional<std::string_view> target_key(std::string_view link);
@@ -49,14 +56,15 @@ class State : public core::Metered {
   bool add_to_totals(TupleTableSlot* row, int sign, Evaluator& evaluator);
   void clear_totals();
   bool within_horizon(TupleTableSlot* row, Evaluator& evaluator);
-  pg::Array<Line> lines(Evaluator& evaluator);
+  void place_loose_rows(Evaluator& evaluator);
   void trim(Evaluator& evaluator);
   void forget_unlinked_targets();
   bool write_totals(pg::Buffer& out, Evaluator& evaluator);
-  void write_line(pg::Buffer& out, const Line& line, Evaluator& evaluator);
+  std::string_view json_of(const Lines::Rows& rows, Evaluator& evaluator);
 
   std::shared_ptr<const Program> program_;
   HeldRows rows_, targets_;
+  Lines lines_;  // none for a count
   std::int64_t limit_;
   bool holds_rows_ = true;
   // For top-K: every matching row that sorts before this one is held. Empty if all are.

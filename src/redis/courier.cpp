@@ -1,5 +1,6 @@
 #include "redis/courier.hpp"
 
+#include <algorithm>
 #include <unordered_set>
 
 namespace cachematic::redis {
@@ -11,13 +12,18 @@ using namespace std::string_view_literals;
 constexpr std::size_t kMaxUnsentBytes = std::size_t{1} << 20;
 constexpr std::string_view kReadersLease = "\0lease:"sv;
 
-// KEYS: entry and, if it is within reach, lease. ARGV: value, and the lease's value or else its expiry.
+// Redis serves nobody else during a script.
+constexpr std::size_t kMaxPutsInScript = 64;
+
+// KEYS: the entries and, if it is within reach, the lease. ARGV: the lease's value or else its expiry, and the values.
 // A value that a full Redis cannot take must not leave its forerunner behind.
 constexpr std::string_view kPutScript = R"(local ours
-if KEYS[2] then ours = redis.call('GET', KEYS[2]) == ARGV[2]
-else local now = redis.call('TIME') ours = now[1] * 1000 + now[2] / 1000 < tonumber(ARGV[2]) end
+if KEYS[#ARGV] then ours = redis.call('GET', KEYS[#ARGV]) == ARGV[1]
+else local now = redis.call('TIME') ours = now[1] * 1000 + now[2] / 1000 < tonumber(ARGV[1]) end
 if not ours then return {err = 'FENCED the lease on the namespace was lost'} end
-if redis.pcall('SET', KEYS[1], ARGV[1]).err then redis.call('UNLINK', KEYS[1]) end)";
+for n = 2, #ARGV do
+  if redis.pcall('SET', KEYS[n - 1], ARGV[n]).err then redis.call('UNLINK', KEYS[n - 1]) end
+end)";
 
 }  // namespace
 
@@ -39,18 +45,32 @@ void Courier::advance() {
 }
 
 void Courier::send_in_order() {
-  std::vector<std::string> drops;
-  const auto send_drops = [&] {
-    router_.unlink(std::vector<std::string_view>(drops.begin(), drops.end()));
-    drops.clear();
-  };
-  for (const Order& order : batch_) {
-    if (order.kind == Order::Kind::kDrop) drops.push_back(names_.entry(order.key));
-    if (order.kind != Order::Kind::kPut) continue;
-    send_drops();
-    put(order, nullptr);
+  for (std::span<const Order> rest = batch_; !rest.empty();) {
+    const Order::Kind kind = rest.front().kind;
+    std::size_t count = std::ranges::find_if(rest, [&](const Order& at) { return at.kind != kind; }) - rest.begin();
+    if (kind == Order::Kind::kPut) count = std::min(count, kMaxPutsInScript);
+    const std::span<const Order> run = rest.first(count);
+    rest = rest.subspan(count);
+    if (kind == Order::Kind::kCheck) continue;
+    std::vector<std::string> names;
+    for (const Order& order : run) names.push_back(names_.entry(order.key));
+    if (kind == Order::Kind::kPut) {
+      put_together(run, names);
+    } else {
+      router_.unlink(std::vector<std::string_view>(names.begin(), names.end()));
+    }
   }
-  send_drops();
+}
+
+void Courier::put_together(std::span<const Order> orders, std::span<const std::string> names) {
+  const std::string keys = std::to_string(names.size() + 1);
+  const std::string lease = names_.lease();
+  const std::string holder = lease_.value();
+  std::vector<std::string_view> words{"EVAL", kPutScript, keys};
+  words.insert(words.end(), names.begin(), names.end());
+  words.insert(words.end(), {lease, holder});
+  for (const Order& order : orders) words.push_back(order.value);
+  router_.send(names.front(), command(words));
 }
 
 // Only the last order for each key is sent, so the order of arrival does not matter.
@@ -64,7 +84,7 @@ void Courier::send_to_shards() {
     if (order->kind == Order::Kind::kCheck || !seen.insert(order->key).second) continue;
     ++unanswered_;
     if (order->kind == Order::Kind::kPut) {
-      put(*order, hear);
+      put_on_shard(*order, hear);
     } else {
       const std::string name = names_.entry(order->key);
       router_.send(name, command({"UNLINK", name}), hear);
@@ -72,15 +92,12 @@ void Courier::send_to_shards() {
   }
 }
 
-void Courier::put(const Order& order, Handler handler) {
+void Courier::put_on_shard(const Order& order, Handler handler) {
   const std::string name = names_.entry(order.key);
-  if (!router_.sharded()) {
-    return router_.send(name, command({"EVAL", kPutScript, "2", name, names_.lease(), order.value, lease_.value()}));
-  }
   put_deadline_ = lease_.expiry();
   // The order stays in batch_ until it has been answered.
   const auto compose = [name, &order, until = put_deadline_](const Connection& server) {
-    return command({"EVAL", kPutScript, "1", name, order.value, server.server_time(until)});
+    return command({"EVAL", kPutScript, "1", name, server.server_time(until), order.value});
   };
   router_.route(name, compose, std::move(handler), OnError::kFail);
 }

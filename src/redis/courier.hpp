@@ -23,7 +23,8 @@ class Courier {
  private:
   void send_in_order();
   void send_to_shards();
-  void put(const Order& order, Handler handler);
+  void put_together(std::span<const Order> orders, std::span<const std::string> names);
+  void put_on_shard(const Order& order, Handler handler);
   void conclude();
 
   const Names& names_;

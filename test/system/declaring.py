@@ -73,7 +73,7 @@ class Declarer:
 
 @functools.cache
 def _server():
-    return Stack(PATIENT)
+    return Stack({**PATIENT, "max_prepared_transactions": 1})
 
 
 @contextlib.contextmanager

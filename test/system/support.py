@@ -1,5 +1,7 @@
 """What the tests of faults and of database life share."""
 
+import concurrent.futures
+import contextlib
 import time
 
 import redis
@@ -8,6 +10,7 @@ from harness import wait_for
 
 MAX_STALENESS = 1.0
 QUICK = {"cachematic.max_staleness": "1s"}
+ABSENT_STANDBY = {"synchronous_commit": "local", "synchronous_standby_names": "absent"}
 TABLE = "CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t SELECT generate_series(1, 10), 0"
 READ = "SELECT v FROM t WHERE id = 1"
 WRITE = "UPDATE t SET v = v + 1 WHERE id = 1"
@@ -49,6 +52,20 @@ def admitted(connection, query="SELECT 1", key="probe"):
     connection.execute("SELECT cachematic.begin_scope(%s)", [key])
     connection.execute(query)
     return connection.execute("SELECT cachematic.end_scope()").fetchone()[0]
+
+
+@contextlib.contextmanager
+def decoded_but_invisible(database, statement):
+    """Commits the statement to the log, where it then waits for ABSENT_STANDBY."""
+    with database.connect() as writer, concurrent.futures.ThreadPoolExecutor() as pool:
+        writer.execute("SET synchronous_commit = on")
+        commit = pool.submit(writer.execute, statement)
+        try:
+            wait_for(lambda: database.value("SELECT 1 FROM pg_stat_activity WHERE wait_event = 'SyncRep'"))
+            yield
+        finally:
+            writer.cancel()
+            commit.result()
 
 
 def slots(database):

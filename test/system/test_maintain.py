@@ -5,9 +5,10 @@ import json
 
 import pytest
 
-from declaring import declarer_on_shared_server, parse
+from declaring import PATIENT, Declarer, declarer_on_shared_server, parse
 from harness import wait_for
 from harness.cache import LEASE_PREFIX
+from support import ABSENT_STANDBY, decoded_but_invisible
 
 SCHEMA = """
     CREATE TABLE groups (id int PRIMARY KEY, title text);
@@ -21,6 +22,7 @@ QUERIES = {
     "top-k": "SELECT id, n FROM posts WHERE wall = 1 ORDER BY id DESC LIMIT 4",
     "link": "SELECT p.id, n, title FROM posts p JOIN groups g ON g.id = group_id WHERE wall = 1 ORDER BY p.id",
     "rerun": "SELECT avg(n), count(*) FROM posts WHERE wall = 1"}
+WALLS_GROUPS = "SELECT p.id, title FROM posts p JOIN groups g ON g.id = group_id WHERE wall = $1 ORDER BY p.id"
 WRITE = "UPDATE posts SET n = n + 1 WHERE id = 39"
 identities = pytest.mark.parametrize("identity", ["DEFAULT", "FULL"])
 
@@ -130,6 +132,56 @@ def test_a_link_fetches_only_targets_that_it_lacks(site):
         site.sql(write)
         site.check()
         assert (site.row("k")["queries"], site.row("k")["fetches"]) == (1, fetches)
+
+
+def test_a_link_takes_a_target_from_another_entry_of_its_family(site):
+    for wall in "12":
+        site.maintain(wall, WALLS_GROUPS, wall)
+    site.maintain("stranger", WALLS_GROUPS.replace("title", "g.id AS other"), "3")
+    site.sql("INSERT INTO posts VALUES (41, 2, 0, 3), (42, 2, 0, 8), (43, 3, 0, 3)")
+    site.check()
+    assert counts(site, "fetches") == {"1": 0, "2": 1, "stranger": 1}
+    site.sql("INSERT INTO posts VALUES (44, 1, 0, 8); UPDATE groups SET title = 'renamed' WHERE id IN (3, 8)")
+    site.check()
+    assert counts(site, "fetches") == {"1": 0, "2": 1, "stranger": 1}
+
+
+def test_a_target_that_is_unchanged_for_one_query_is_changed_for_another(site):
+    for wall in "01":
+        site.declare(f"ids:{wall}", WALLS_GROUPS.replace("title", "g.id AS other"), wall)
+        site.declare(f"titles:{wall}", WALLS_GROUPS, wall)
+    site.check()
+    site.sql("UPDATE groups SET title = 'renamed' WHERE id = 1")
+    site.check()
+    assert counts(site, "patches") == {"ids:0": 0, "ids:1": 0, "titles:0": 1, "titles:1": 1}
+
+
+def test_a_commit_that_waits_for_a_standby_is_not_shown(new_stack):
+    site = Declarer(new_stack(PATIENT | ABSENT_STANDBY))
+    site.sql(SCHEMA)
+    site.sql("INSERT INTO posts VALUES (41, 2, 0, 8)")
+    site.declare("lender", WALLS_GROUPS, "2")
+    site.declare("borrower", WALLS_GROUPS, "3")
+    maintain_all(site)
+    before = {key: site.value(key) for key in site.queries}
+    with decoded_but_invisible(site.database, WRITE + "; UPDATE groups SET title = 'hidden' WHERE id = 8"):
+        wait_for(lambda: site.row("lender")["patches"], "the commit to be applied")
+        site.sql("INSERT INTO posts VALUES (42, 3, 0, 8)")
+        wait_for(lambda: site.row("borrower")["patches"], "the link to be applied")
+        assert {key: site.value(key) for key in site.queries} == before
+    site.check()
+    assert site.value("borrower") == [{"id": 42, "title": "hidden"}]
+
+
+def test_a_prepared_transaction_counts_when_it_commits(site):
+    maintain_all(site)
+    for verdict in ("ROLLBACK", "COMMIT"):
+        site.sql(f"BEGIN; {WRITE}; INSERT INTO posts VALUES (41, 1, 5, 8); PREPARE TRANSACTION 'p'")
+        site.declare("during", QUERIES["count"] + f" AND '{verdict}' <> ''")
+        site.check()
+        site.sql(f"{verdict} PREPARED 'p'")
+        site.check()
+    assert site.value("during") == [{"count": 21, "sum": 206}]
 
 
 @identities

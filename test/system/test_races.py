@@ -7,6 +7,7 @@ import pytest
 
 from harness import wait_for
 from outcomes import KEY, LIBRARY, Site
+from support import ABSENT_STANDBY, decoded_but_invisible
 
 TITLE = "SELECT title FROM books WHERE id = 5"
 RETITLE = "UPDATE books SET title = title || '!' WHERE id = 5"
@@ -15,8 +16,7 @@ CHEAPEST = "SELECT min(price) FROM books WHERE author = 1"
 
 @pytest.fixture(scope="module")
 def served():
-    with Site.serving({"cachematic.debug_fault": "wait_points", "synchronous_commit": "local",
-                       "synchronous_standby_names": "absent"}) as site:
+    with Site.serving({"cachematic.debug_fault": "wait_points", **ABSENT_STANDBY}) as site:
         yield site
 
 
@@ -43,20 +43,6 @@ def paused(site, point):
         holder.execute("SELECT pg_advisory_lock(25453, hashtext(%s))", [point])
         waiting = "SELECT 1 FROM pg_locks WHERE classid = 25453 AND objid = hashtext(%s)::oid AND NOT granted"
         yield lambda: wait_for(lambda: holder.execute(waiting, [point]).fetchone(), f"a process at {point}")
-
-
-@contextlib.contextmanager
-def decoded_but_invisible(site, background, statement):
-    """Commits the statement to the log, where it then waits for a standby that does not exist."""
-    with site.stack.connect() as writer:
-        writer.execute("SET synchronous_commit = on")
-        commit = background(writer.execute, statement)
-        try:
-            wait_for(lambda: site.stack.value("SELECT 1 FROM pg_stat_activity WHERE wait_event = 'SyncRep'"))
-            yield
-        finally:
-            writer.cancel()
-            commit.result()
 
 
 def stored(site, build):
@@ -108,7 +94,7 @@ def test_a_writer_that_was_open_during_the_read(site):
 
 def test_a_commit_that_is_decoded_before_it_is_visible(site, background):
     site.fill(TITLE, "witness")
-    with decoded_but_invisible(site, background, RETITLE):
+    with decoded_but_invisible(site.stack, RETITLE):
         wait_for(lambda: not site.holds("witness"), "the commit to be decoded")
         assert not site.cache.compute(KEY, lambda: site.read(TITLE))[1]
         assert '"books"' in site.cache.refusal
@@ -120,7 +106,7 @@ def test_a_recheck_waits_until_its_commit_is_visible(site, background):
     site.fill(CHEAPEST)
     site.fill("SELECT title FROM books WHERE id = 4", "witness")
     rechecks = site.counter("rechecks")
-    with decoded_but_invisible(site, background, "DELETE FROM books WHERE id = 4"):
+    with decoded_but_invisible(site.stack, "DELETE FROM books WHERE id = 4"):
         wait_for(lambda: not site.holds("witness"), "the commit to be decoded")
         assert not site.cache.try_sync(0.3)
         assert site.counter("rechecks") == rechecks
