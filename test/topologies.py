@@ -77,6 +77,9 @@ class Server(Redis):
         """Whether it is a replica that has caught up once."""
         return self.admin.info("replication").get("master_link_status") == "up"
 
+    def epoch(self) -> int:
+        return int(self.run("CLUSTER", "INFO").partition(b"cluster_current_epoch:")[2].split()[0])
+
     def is_primary(self) -> bool:
         return bool(self.running and self.admin.info("replication")["role"] == "master")
 
@@ -152,6 +155,8 @@ class Cluster(Group):
         while keys := source.run("CLUSTER", "GETKEYSINSLOT", slot, 100):
             self.move_keys(source, target, *keys)
         others = [node for node in self.nodes if node not in (source, target) and node.is_primary()]
+        # Unless the target's new epoch is above all others, the source's gossip can take the slot back for good.
+        wait_for(lambda: len({node.epoch() for node in (source, target, *others)}) == 1, "one epoch")
         for node in (target, source, *others):
             node.run("CLUSTER", "SETSLOT", slot, "NODE", target.run("CLUSTER", "MYID"))
 

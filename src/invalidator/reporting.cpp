@@ -38,7 +38,7 @@ void report(pg::Database& database, const redis::Outbox& outbox) {
     case redis::State::kReady:
       return report(database, State::kRunning, problem, "");
     case redis::State::kFlushing:
-      return report(database, State::kFlushing, "", "");
+      return report(database, State::kFlushing, problem, "");
     case redis::State::kFenced:
       return report(
           database, State::kFenced, problem,

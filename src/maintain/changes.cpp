@@ -85,11 +85,12 @@ void Maintainer::on_change(const Commit& commit, const TableChanges& table, cons
   // Each once, or a count would take the change twice.
   std::ranges::sort(touched_);
   touched_.erase(std::unique(touched_.begin(), touched_.end()), touched_.end());
-  // The entries of one program hold a target alike, so the first can tell that none of its held columns changed.
-  core::Set<const Program*> unchanged;
-  for (Maintained* entry : touched_) {
-    if (entry->state != nullptr && unchanged.contains(&entry->state->program())) continue;
-    if (apply(*entry, table, change, commit.number) == Applied::kSameTarget) unchanged.insert(&entry->state->program());
+  for (auto entry = touched_.begin(), end = touched_.end(); entry != end; ++entry) {
+    if (apply(**entry, table, change, commit.number) != Applied::kSameTarget) continue;
+    // The entries of one program hold a target alike, so none of its held columns has changed for the others either.
+    end = std::remove_if(entry + 1, end, [program = &(*entry)->state->program()](const Maintained* other) {
+      return other->state != nullptr && &other->state->program() == program;
+    });
   }
 }
 

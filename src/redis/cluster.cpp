@@ -113,8 +113,10 @@ void ClusterRouter::answer(const RequestPtr& request, Connection& node, const Re
     if (request->handler) request->handler(reply);
     return;
   }
-  if (++request->detours * kRetryPause > transport_.patience) {
-    return fault_.raise("the Redis Cluster does not finish moving slot " + std::to_string(request->slot));
+  if (request->detours++ == 0) request->give_up_at = Clock::now() + transport_.patience;
+  if (request->detours > kPromptDetours && Clock::now() > request->give_up_at) {
+    return fault_.raise("the Redis Cluster does not finish moving slot " + std::to_string(request->slot) +
+                        ", or its nodes disagree on it; see redis-cli --cluster check");
   }
   if (moved || ask) {
     Connection* target = find(reply.text().substr(reply.text().rfind(' ') + 1), node);

@@ -32,7 +32,7 @@ class ClusterRouter final : public Router {
     OnError on_error;
     std::uint16_t slot;
     int detours = 0;
-    Clock::time_point retry_at{};
+    Clock::time_point retry_at{}, give_up_at{};
   };
   using RequestPtr = std::shared_ptr<Request>;
 

@@ -75,6 +75,17 @@ def test_moving_slots_cost_no_flush(cluster, new_outbox):
     assert outbox.status.generation == before.generation
 
 
+def test_nodes_that_disagree_on_a_slot_stop_it_until_they_agree(cluster, new_outbox):
+    slot = key_slot(b"N")
+    owner = cluster.owner(slot)
+    other = next(node for node in cluster.nodes if node is not owner)
+    owner.run("CLUSTER", "SETSLOT", slot, "NODE", other.run("CLUSTER", "MYID"))
+    outbox = new_outbox(cluster.url, namespace="{N}")
+    outbox.wait(lambda status: f"slot {slot}" in status.problem and not status.heartbeat_up)
+    owner.run("CLUSTER", "SETSLOT", slot, "NODE", owner.run("CLUSTER", "MYID"))
+    outbox.serving()
+
+
 @pytest.mark.slow
 def test_keys_that_move_during_a_flush_do_not_escape(cluster, new_outbox):
     outbox = new_outbox(cluster.url, **BOUND)
