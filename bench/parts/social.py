@@ -5,10 +5,13 @@ are spread evenly over a profile (feature), the list of friends (link), the late
 unread messages (count). Writes post, send or read a message, set a status, make or end a friendship, and now and then
 change a name, which is in 50 lists. Users are drawn with a Zipf skew of 0.99.
 
-Two processes run the same seeded operations on each side, through psycopg2 and the Python client with no in-process
-tier. Both caches start full, and their times include a final `sync()`. The side with no cache has `wal_level = logical`
-and no library. `fsync` is off unless stated. Clients, servers and the invalidator share the cores, so all the work of
-keeping values current counts against throughput. At the end each maintained value is compared with its query's answer.
+Two processes run the same seeded operations on each side, through psycopg2 and the Python client. Dropping and
+maintaining use the client's in-process tier; *Redis alone* is maintaining without it, and is also the side on which
+writers run alone, since a process that only writes has no tier. Every cache starts full, and its time includes a final
+`sync()`. The side with no cache has `wal_level = logical` and no library. Clients, servers and the invalidator
+share the cores, so all the work of keeping values current counts against throughput; most of all with `fsync` off,
+when nothing waits for the disk. Unless stated it is on. At the end each maintained value is compared with its query's
+answer.
 """
 
 import contextlib
@@ -16,20 +19,22 @@ import random
 import time
 from functools import partial
 from statistics import mean
-from typing import Any, Iterator, Mapping, Sequence
+from typing import Any, Iterator, Mapping, Optional, Sequence
 
-from harness import Database
+from harness import Database, wait_for
 
-from .. import Report, at_least, interleave, measure, percentile, ratios
+from .. import Report, Target, at_least, interleave, measure, percentile, ratios
 from ..contest.clients import Client, Stream, load, settle, timed_pass
-from ..contest.ours import Cachematic
+from ..contest.ours import IN_PROCESS_BYTES, Cachematic
 from ..contest.peers import Peer
 from ..contest.workload import Operation, Workload, zipf
 from ..servers import invalidator_pid, with_cachematic, without_cachematic
 
 CLIENTS = 2
-SHARES = (1, 5, 20, 50)
+SHARES = {1: 1500, 5: 1200, 20: 2500, 50: 600}  # Per cent of writes, and operations in a round.
 NONE, DROPPING, MAINTAINING = "no cache", "dropping", "maintaining"
+REDIS_ALONE = "Redis alone"
+Sides = Mapping[str, Sequence[Client]]
 SCHEMA = """
     CREATE TABLE users (id int PRIMARY KEY, name text, city text, status text, about text);
     CREATE TABLE friends (owner int, friend int, PRIMARY KEY (owner, friend));
@@ -101,6 +106,9 @@ class Maintaining(Cachematic):
         return self._families[read.name](*read.arguments)
 
 
+KINDS = {NONE: Peer, DROPPING: Cachematic, MAINTAINING: Maintaining, REDIS_ALONE: Maintaining}
+
+
 def wrong_values(peer: Peer, reads: Stream) -> int:
     return sum(peer.read(read) != peer.workload.perform(read) for _, read in reads)
 
@@ -116,67 +124,85 @@ def turn(clients: Sequence[Client], streams: Iterator[Stream]) -> float:
     return len(stream) / (time.perf_counter() - start)
 
 
-def play(report: Report, workload: Social, sides: Mapping[str, Sequence[Client]], share: int) -> dict[str, list[float]]:
-    streams = [list(enumerate(workload.operations(report.size(1200), share))) for _ in range(report.rounds + 1)]
+def play(report: Report, workload: Social, sides: Sides, share: int, count: int) -> dict[str, list[float]]:
+    streams = [list(enumerate(workload.operations(report.size(count), share))) for _ in range(report.rounds + 1)]
     return interleave({name: partial(turn, clients, iter(streams)) for name, clients in sides.items()}, report.rounds)
 
 
-def show_costs(report: Report, workload: Social, sides: Mapping[str, Sequence[Client]], invalidator: int) -> None:
+def show_costs(report: Report, workload: Social, sides: Sides, invalidator: int) -> None:
     """What bounds the ratios: a hit is no free read, and a write costs the invalidator too."""
-    reads, writes = (list(enumerate(workload.operations(report.size(1000), share))) for share in (0, 100))
-    for name in (NONE, MAINTAINING):
+    reads, writes = (list(enumerate(workload.operations(report.size(2000), share))) for share in (0, 100))
+    for name in (NONE, MAINTAINING, REDIS_ALONE):
         report.figure(f"{name}: a read, on one client", 1e6 * mean(sides[name][0].call(timed_pass, reads)), "µs")
-    report.figure(f"{NONE}: a write, on one client", 1e6 * mean(sides[NONE][0].call(timed_pass, writes)), "µs")
-    cost = measure(lambda: turn(sides[MAINTAINING], iter([writes])), [invalidator], len(writes))
-    report.figure(f"{MAINTAINING}: invalidator's CPU", 1e6 * cost.cpu, "µs a write")
+    report.figure(f"{NONE}: a write, on one client, fsync off", 1e6 * mean(sides[NONE][0].call(timed_pass, writes)), "µs")
+    cost = measure(lambda: turn(sides[REDIS_ALONE], iter([writes])), [invalidator], len(writes))
+    report.figure("the invalidator's CPU", 1e6 * cost.cpu, "µs a write")
 
 
 def wait_until_stored(database: Database, count: int) -> None:
-    database.sync()
-    stored = database.value("SELECT count(*) FROM cachematic.maintained WHERE stored AND method <> 'rerun'")
-    if stored != count:
-        raise RuntimeError(f"{stored} of {count} entries are kept from row changes")
+    stored = "SELECT count(*) FROM cachematic.maintained WHERE stored AND method <> 'rerun'"
+    wait_for(lambda: database.value(stored) == count, f"{count} entries to be kept from row changes")
+
+
+def set_fsync(databases: Mapping[str, Database], value: str) -> None:
+    for database in databases.values():
+        database.postgres.reload({"fsync": value})
+
+
+def start_sides(report: Report, workload: Social, databases: Mapping[str, Database],
+                resources: contextlib.ExitStack) -> Sides:
+    sides = {}
+    for name, database in databases.items():
+        peer = KINDS[name](workload, database.dsn(), database.redis.url)
+        if isinstance(peer, Cachematic) and name != REDIS_ALONE:
+            peer.local_bytes = IN_PROCESS_BYTES
+        sides[name] = [resources.enter_context(contextlib.closing(Client(peer))) for _ in range(CLIENTS)]
+        sides[name][0].call(load)
+        sides[name][0].call(settle)
+        report.progress(f"{name}: first reads")
+        turn(sides[name], iter([workload.every_read()]))
+    for name in (MAINTAINING, REDIS_ALONE):
+        wait_until_stored(databases[name], len(workload.every_read()))
+    for name in (DROPPING, MAINTAINING):
+        for client in sides[name]:
+            client.call(timed_pass, workload.every_read())
+    return sides
+
+
+def compare_shares(report: Report, workload: Social, sides: Sides) -> None:
+    rates = {share: play(report, workload, sides, share, count) for share, count in SHARES.items()}
+    for name, other, target in [(MAINTAINING, NONE, at_least(2.5)), (MAINTAINING, DROPPING, at_least(1.25)),
+                                (REDIS_ALONE, NONE, None)]:
+        report.figure(f"20 % writes: {name} over {other}", ratios(rates[20][name], rates[20][other]), "×", target)
+    report.table("Operations a second", ["writes, %", *sides, f"{MAINTAINING} over {NONE}", f"over {DROPPING}"], [
+        [share, *(percentile(of[name], 50) for name in sides),
+         *(percentile(ratios(of[MAINTAINING], of[other]), 50) for other in (NONE, DROPPING))]
+        for share, of in rates.items()])
+    report.lines("Throughput", "writes, %", "operations a second",
+                 {name: {share: percentile(of[name], 50) for share, of in rates.items()} for name in sides})
 
 
 def run(report: Report) -> None:
     workload = Social(max(report.size(500), 100))
     with contextlib.ExitStack() as resources:
-        # So that a value is not late, and dropped, while all are being declared.
-        patient = {"cachematic.max_staleness": "60s"}
-        databases = {NONE: resources.enter_context(without_cachematic()),
-                     DROPPING: resources.enter_context(with_cachematic(patient)),
-                     MAINTAINING: resources.enter_context(with_cachematic(patient))}
-        sides = {}
-        for (name, database), kind in zip(databases.items(), (Peer, Cachematic, Maintaining)):
-            peer = kind(workload, database.dsn(), database.redis.url)
-            sides[name] = [resources.enter_context(contextlib.closing(Client(peer))) for _ in range(CLIENTS)]
-            sides[name][0].call(load)
+        databases = {name: resources.enter_context(without_cachematic() if name == NONE else with_cachematic())
+                     for name in KINDS}
+        sides = start_sides(report, workload, databases, resources)
+
+        def compare_with_no_cache(case: str, name: str, share: int, count: int, target: Optional[Target]) -> None:
+            rates = play(report, workload, {side: sides[side] for side in (NONE, name)}, share, count)
+            report.figure(f"{case}: {MAINTAINING} over {NONE}", ratios(rates[name], rates[NONE]), "×", target)
+
+        compare_with_no_cache("20 % writes, fsync off", MAINTAINING, 20, 3000, at_least(2.5))
+        set_fsync(databases, "on")
+        compare_shares(report, workload, sides)
+        compare_with_no_cache("writers alone", REDIS_ALONE, 100, 2000, at_least(0.85))
+        set_fsync(databases, "off")
+        show_costs(report, workload, sides, invalidator_pid(databases[REDIS_ALONE]))
+        compare_with_no_cache("writers alone, fsync off", REDIS_ALONE, 100, 8000, at_least(0.85))
+
+        for name in (MAINTAINING, REDIS_ALONE):
+            wait_until_stored(databases[name], len(workload.every_read()))
             sides[name][0].call(settle)
-            report.progress(f"{name}: first reads")
-            turn(sides[name], iter([workload.every_read()]))
-        wait_until_stored(databases[MAINTAINING], len(workload.every_read()))
-
-        rates = {share: play(report, workload, sides, share) for share in SHARES}
-        for other, bound in ((NONE, 2.5), (DROPPING, 1.25)):
-            report.figure(f"20 % writes: maintaining over {other}", ratios(rates[20][MAINTAINING], rates[20][other]),
-                          "×", at_least(bound))
-        report.table("Operations a second", ["writes, %", *sides, f"over {NONE}", f"over {DROPPING}"], [
-            [share, *(percentile(of[name], 50) for name in sides),
-             *(percentile(ratios(of[MAINTAINING], of[other]), 50) for other in (NONE, DROPPING))]
-            for share, of in rates.items()])
-        report.lines("Throughput", "writes, %", "operations a second",
-                     {name: {share: percentile(of[name], 50) for share, of in rates.items()} for name in sides})
-
-        show_costs(report, workload, sides, invalidator_pid(databases[MAINTAINING]))
-
-        writers = {name: sides[name] for name in (NONE, MAINTAINING)}
-        for fsync in ("off", "on"):
-            for name in writers:
-                databases[name].postgres.reload({"fsync": fsync})
-            alone = play(report, workload, writers, 100)
-            report.figure(f"writers alone, fsync {fsync}: maintaining over {NONE}",
-                          ratios(alone[MAINTAINING], alone[NONE]), "×", at_least(0.85))
-
-        wait_until_stored(databases[MAINTAINING], len(workload.every_read()))
-        if wrong := sides[MAINTAINING][0].call(wrong_values, workload.every_read()):
-            raise RuntimeError(f"{wrong} maintained values differ from their queries' answers")
+            if wrong := sides[name][0].call(wrong_values, workload.every_read()):
+                raise RuntimeError(f"{wrong} maintained values differ from their queries' answers")

@@ -62,6 +62,14 @@ class Postings {
     if (position != slots_.end()) position->second.visit(f);
   }
 
+  // One of the hash's values, or null.
+  T* any(std::uint32_t hash) const {
+    const auto position = slots_.find(hash);
+    if (position == slots_.end()) return nullptr;
+    const Group* group = position->second.group();
+    return group == nullptr ? position->second.single() : *group->values.begin();
+  }
+
   // A value is visited once for each hash that it is held under.
   template <class F>
   void visit_all(F&& f) const {

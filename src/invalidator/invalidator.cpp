@@ -245,7 +245,7 @@ void Invalidator::sleep() {
   Instant until = std::min({barriers_.next_heartbeat(), instant_of(outbox_.next_deadline()), doubts_.next_attention(),
                             maintainer_.next_attention(), desk_.next_expiry(),
                             now + pg::settings.hang_timeout_ms * protocol::kMillisecond / 4});
-  if (pace_.polling()) until = std::min(until, now + Pace::kInterval);
+  if (pace_.polling()) until = std::min(until, now + pace_.interval());
   sleeper_.sleep_until(unfinished ? now : until);
 }
 

@@ -25,24 +25,28 @@ class Pace {
   void observe(protocol::Instant now, std::int64_t commits_in_all, bool had_scopes) {
     poll_scopes_ = had_scopes;
     if (now - window_ < kWindow) return;
-    poll_commits_ = (commits_in_all - commits_) * protocol::kSecond / (now - window_) > kBusyRate;
+    rate_ = (commits_in_all - commits_) * protocol::kSecond / (now - window_);
+    poll_commits_ = rate_ > kBusyRate;
     window_ = now;
     commits_ = commits_in_all;
   }
 
   bool polling() const { return !database_.wake_on_commit || !channel_.wake_on_scope; }
 
-  static constexpr protocol::Instant kInterval = 2 * protocol::kMillisecond;
+  protocol::Instant interval() const {
+    return (rate_ > kBusiestRate && !poll_scopes_ ? 8 : 2) * protocol::kMillisecond;
+  }
 
  private:
   static constexpr protocol::Instant kWindow = 20 * protocol::kMillisecond;
   static constexpr std::int64_t kBusyRate = 1500;  // commits a second
+  static constexpr std::int64_t kBusiestRate = 5000;
 
   pg::Database& database_;
   pg::Channel& channel_;
   bool poll_commits_ = false, poll_scopes_ = false;
   protocol::Instant window_ = 0;
-  std::int64_t commits_ = 0;
+  std::int64_t commits_ = 0, rate_ = 0;
 };
 
 class Sleeper {

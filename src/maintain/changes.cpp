@@ -26,8 +26,8 @@ void Maintainer::on_declaration(const Commit& commit, const Change& change) {
 }
 
 void Maintainer::find_holders(const TableChanges& table, const Change& change) {
-  const auto known = keys_of_.find(table.table);
-  if (known == keys_of_.end()) return;
+  const auto known = tables_.find(table.table);
+  if (known == tables_.end()) return;
   std::array<std::optional<std::string_view>, 2> keys;
   const bool usable = known->second.layout == table.shape->layout.signature && parts_.evaluator.attempt([&] {
     List* columns = NIL;
@@ -37,27 +37,41 @@ void Maintainer::find_holders(const TableChanges& table, const Change& change) {
   const auto take = [&](Maintained* holder) { touched_.push_back(holder); };
   // The DDL that changed the layout drops the holders.
   if (usable && change.old_row.slot != nullptr && !keys[0]) return holdings_.holders.visit_all(take);
-  for (const auto& key : keys) {
-    if (key) holdings_.holders.visit(Holdings::hash(table.table, *key), take);
+  const auto take_from = [&](std::uint64_t shelf) {
+    for (const auto& key : keys) {
+      if (key) holdings_.holders.visit(Holdings::hash(shelf, *key), take);
+    }
+  };
+  const bool in_place = keys[0] && keys[0] == keys[1];
+  if (in_place) keys[1].reset();
+  take_from(table.table);
+  for (const Program* program : known->second.linked_by) {
+    if (!in_place || !leaves_target_alone(*program, *keys[0], table, change)) take_from(Holdings::shelf(*program));
   }
 }
 
-Applied Maintainer::apply(Maintained& entry, const TableChanges& table, const Change& change, std::uint64_t commit) {
-  if (entry.state == nullptr) {
-    fall_behind(entry, commit);
-    return Applied::kLost;
-  }
+bool Maintainer::leaves_target_alone(const Program& program, std::string_view key, const TableChanges& table,
+                                     const Change& change) {
+  const Maintained* holder = holdings_.holders.any(Holdings::hash(Holdings::shelf(program), key));
+  bool same = false;
+  return holder != nullptr && &holder->state->program() == &program &&
+         program.tables[1].source.layout == table.shape->layout.signature &&
+         parts_.evaluator.attempt([&] { same = holder->state->holds_target_as(key, change.new_row); }) && same;
+}
+
+void Maintainer::apply(Maintained& entry, const TableChanges& table, const Change& change, std::uint64_t commit) {
+  if (entry.state == nullptr) return fall_behind(entry, commit);
   const pg::Array<Program::Table>& tables = entry.state->program().tables;
   const Program::Table* source =
       std::ranges::find(tables, table.table, [](const Program::Table& at) { return at.source.table; });
-  if (source == tables.end()) return Applied::kNothing;
+  if (source == tables.end()) return;
   Applied applied = Applied::kLost;
   if (source->source.layout == table.shape->layout.signature) {
     with_state(entry, [&] {
       applied = entry.state->apply(static_cast<int>(source - tables.begin()), change, parts_.evaluator);
     });
   }
-  if (applied == Applied::kNothing || applied == Applied::kSameTarget) return applied;
+  if (applied == Applied::kNothing) return;
   if (applied == Applied::kLost) {
     entry.state.reset();
     // So that such changes cannot keep the checker busy with this entry alone.
@@ -65,7 +79,6 @@ Applied Maintainer::apply(Maintained& entry, const TableChanges& table, const Ch
   }
   entry.counts.patches += applied == Applied::kChanged ? 1 : 0;
   fall_behind(entry, commit);
-  return applied;
 }
 
 void Maintainer::on_change(const Commit& commit, const TableChanges& table, const Change& change,
@@ -85,13 +98,7 @@ void Maintainer::on_change(const Commit& commit, const TableChanges& table, cons
   // Each once, or a count would take the change twice.
   std::ranges::sort(touched_);
   touched_.erase(std::unique(touched_.begin(), touched_.end()), touched_.end());
-  for (auto entry = touched_.begin(), end = touched_.end(); entry != end; ++entry) {
-    if (apply(**entry, table, change, commit.number) != Applied::kSameTarget) continue;
-    // The entries of one program hold a target alike, so none of its held columns has changed for the others either.
-    end = std::remove_if(entry + 1, end, [program = &(*entry)->state->program()](const Maintained* other) {
-      return other->state != nullptr && &other->state->program() == program;
-    });
-  }
+  for (Maintained* entry : touched_) apply(*entry, table, change, commit.number);
 }
 
 void Maintainer::on_commit(const Commit& commit) {

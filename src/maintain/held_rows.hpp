@@ -9,10 +9,14 @@ namespace cachematic::maintain {
 
 struct Maintained;
 
-// Which entries hold which rows, so that a change to one finds them.
+// Which entries hold which rows, so that a change to one finds them. A row of a first source is on its table's shelf.
+// A link's target is on that of its program, whose entries all hold it alike, so that one can speak for the others.
 class Holdings {
  public:
-  static uint32 hash(Oid table, std::string_view key) { return static_cast<uint32>(protocol::hash(key, table)); }
+  static std::uint64_t shelf(const Program& program) { return reinterpret_cast<std::uintptr_t>(&program); }
+  static uint32 hash(std::uint64_t shelf, std::string_view key) {
+    return static_cast<uint32>(protocol::hash(key, shelf));
+  }
   core::Postings<Maintained> holders;
 };
 
@@ -34,7 +38,8 @@ class HeldRows {
   };
   using Map = core::Map<core::String, std::unique_ptr<HeldRow>, Hash, std::equal_to<>>;
 
-  HeldRows(Holdings& holdings, Maintained& owner, Oid table) : holdings_(holdings), owner_(owner), table_(table) {}
+  HeldRows(Holdings& holdings, Maintained& owner, std::uint64_t shelf)
+      : holdings_(holdings), owner_(owner), shelf_(shelf) {}
   HeldRows(const HeldRows&) = delete;
   HeldRows& operator=(const HeldRows&) = delete;
   ~HeldRows() {
@@ -50,7 +55,7 @@ class HeldRows {
   HeldRow& add(std::string_view key, std::string_view tuple) {
     HeldRow& row = *rows.emplace(core::String(key), std::make_unique<HeldRow>()).first->second;
     row.arrival = arrivals_++;
-    if (const uint32 hash = Holdings::hash(table_, key); hashes_[hash]++ == 0) holdings_.holders.add(hash, &owner_);
+    if (const uint32 hash = Holdings::hash(shelf_, key); hashes_[hash]++ == 0) holdings_.holders.add(hash, &owner_);
     replace(row, tuple);
     return row;
   }
@@ -63,7 +68,7 @@ class HeldRows {
   // The key must be held.
   void erase(std::string_view key) {
     const auto found = rows.find(key);
-    if (const uint32 hash = Holdings::hash(table_, key); --hashes_[hash] == 0) {
+    if (const uint32 hash = Holdings::hash(shelf_, key); --hashes_[hash] == 0) {
       hashes_.erase(hash);
       holdings_.holders.remove(hash, &owner_);
     }
@@ -79,7 +84,7 @@ class HeldRows {
  private:
   Holdings& holdings_;
   Maintained& owner_;
-  Oid table_;
+  std::uint64_t shelf_;
   core::Map<uint32, uint32> hashes_;  // two keys can share one
   std::size_t bytes_ = 0;
   std::uint64_t arrivals_ = 0;

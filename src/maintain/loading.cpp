@@ -68,6 +68,8 @@ std::shared_ptr<const Program> Maintainer::program_for(std::string_view recipe) 
   parts_.evaluator.survive([&] {
     program.reset(new Program(recipe), [this](const Program* unused) {
       programs_.erase(std::string_view(unused->text));
+      if (const auto target = tables_.find(unused->tables.back().source.table); target != tables_.end())
+        target->second.linked_by.erase(unused);
       delete unused;
     });
     programs_.emplace(program->text, program);
@@ -79,8 +81,11 @@ void Maintainer::watch(const Program& program) {
   for (const Program::Table& table : program.tables) {
     parts_.decoder.take_rows_of(table.source.table);
     if (table.source.key == NIL) continue;
-    KeyColumns& key = keys_of_[table.source.table] = {table.source.layout, {}};
-    for (int n = 0; n < list_length(table.source.key); n++) key.columns.push_back(list_nth_int(table.source.key, n));
+    HeldTable& held = tables_[table.source.table];
+    held.layout = table.source.layout;
+    held.columns.clear();
+    for (int n = 0; n < list_length(table.source.key); n++) held.columns.push_back(list_nth_int(table.source.key, n));
+    if (&table != program.tables.begin()) held.linked_by.insert(&program);
   }
 }
 

@@ -29,6 +29,8 @@ constexpr Instant kBurst = 20 * kMillisecond;
 // Values are written in batches, with a rest after each. The more there are, the more commits each takes in.
 constexpr Instant kShortestRest = 5 * kMillisecond;
 constexpr Instant kRestPerValue = kMillisecond / 4;
+// A batch goes out as it is made, so that its buffers stay small.
+constexpr std::uint64_t kValuesPerSend = 32;
 // For a query, from when it is queued. Its value is dropped much sooner.
 constexpr Instant kJobTimeout = 30 * kSecond;
 constexpr Instant kLongestRetry = 5 * kSecond;
@@ -41,7 +43,7 @@ Instant patience() {
 }
 
 Instant rest_after(std::uint64_t values) {
-  return std::min(std::max(kShortestRest, static_cast<Instant>(values) * kRestPerValue), patience() / 25);
+  return std::min(std::max(kShortestRest, static_cast<Instant>(values) * kRestPerValue), patience() / 10);
 }
 
 }  // namespace
@@ -212,16 +214,13 @@ bool Maintainer::send(Maintained* entry, Job job, std::string_view more) {
 pg::Buffer Maintainer::borrow_targets(Maintained& entry) {
   pg::Buffer links;
   for (const State::Missing& missing : entry.state->missing_targets()) {
-    const Oid table = entry.state->program().tables[1].source.table;
-    pg::Array<const Maintained*> holders;
-    holdings_.holders.visit(Holdings::hash(table, missing.target_key), [&](Maintained* at) { holders.push(at); });
-    const auto* lender = std::ranges::find_if(
-        holders, [&](const Maintained* at) { return entry.state->borrow(missing.target_key, *at->state); });
-    if (lender == holders.end()) {
-      protocol::put_bytes(links, missing.link);
-    } else {
+    const Maintained* lender =
+        holdings_.holders.any(Holdings::hash(Holdings::shelf(entry.state->program()), missing.target_key));
+    if (lender != nullptr && entry.state->borrow(missing.target_key, *lender->state)) {
       // The row may be of a commit that is not visible yet.
-      entry.last_commit = std::max(entry.last_commit, (*lender)->last_commit);
+      entry.last_commit = std::max(entry.last_commit, lender->last_commit);
+    } else {
+      protocol::put_bytes(links, missing.link);
     }
   }
   return links;
@@ -310,7 +309,12 @@ void Maintainer::attend(bool hurry) {
   }
   if (now < rested_at_ && !hurry) return;
   const std::uint64_t before = writes_;
-  while (!due_.empty() && due_.begin()->first <= now) step(*due_.begin()->second, now, hurry);
+  for (std::uint64_t sent = writes_; !due_.empty() && due_.begin()->first <= now;) {
+    step(*due_.begin()->second, now, hurry);
+    if (writes_ - sent < kValuesPerSend) continue;
+    sent = writes_;
+    parts_.outbox.pump();
+  }
   if (writes_ != before) rested_at_ = hurry ? 0 : now + rest_after(writes_ - before);
 }
 

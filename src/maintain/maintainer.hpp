@@ -31,7 +31,7 @@ class Maintainer {
   void start();
 
   // changes.cpp: from the matcher.
-  bool watches(Oid table) const { return table == declarations_ || keys_of_.contains(table); }
+  bool watches(Oid table) const { return table == declarations_ || tables_.contains(table); }
   // `candidates` are the reads that the change may affect, of any entries.
   void on_change(const invalidator::Commit& commit, const invalidator::TableChanges& table,
                  const invalidator::Change& change, std::span<invalidator::Read* const> candidates);
@@ -57,9 +57,10 @@ class Maintainer {
  private:
   template <class Key>
   using Queue = std::set<std::pair<Key, Maintained*>, std::less<>, core::Allocator<std::pair<Key, Maintained*>>>;
-  struct KeyColumns {
+  struct HeldTable {
     uint32 layout;
-    core::Vector<int> columns;
+    core::Vector<int> columns;  // of its key
+    core::Set<const Program*> linked_by;
   };
 
   Maintained& declare(std::string_view key, std::uint64_t commit);
@@ -80,8 +81,10 @@ class Maintainer {
 
   void on_declaration(const invalidator::Commit& commit, const invalidator::Change& change);
   void find_holders(const invalidator::TableChanges& table, const invalidator::Change& change);
-  Applied apply(Maintained& entry, const invalidator::TableChanges& table, const invalidator::Change& change,
-                std::uint64_t commit);
+  bool leaves_target_alone(const Program& program, std::string_view key, const invalidator::TableChanges& table,
+                           const invalidator::Change& change);
+  void apply(Maintained& entry, const invalidator::TableChanges& table, const invalidator::Change& change,
+             std::uint64_t commit);
   template <class Body>
   bool with_state(Maintained& entry, Body&& body);
 
@@ -97,7 +100,7 @@ class Maintainer {
   Oid declarations_ = InvalidOid, expiries_ = InvalidOid;
   Holdings holdings_;
   core::Map<std::string_view, std::weak_ptr<const Program>> programs_;
-  core::Map<Oid, KeyColumns> keys_of_;  // the tables whose rows have been held
+  core::Map<Oid, HeldTable> tables_;  // the tables whose rows have been held
   core::Vector<std::unique_ptr<Maintained>> slots_;
   core::Vector<std::size_t> free_slots_;
   core::Map<std::string_view, Maintained*> by_key_;

@@ -41,7 +41,7 @@ std::string_view aligned(std::string_view bytes) {
 State::State(std::shared_ptr<const Program> program, Holdings& holdings, Maintained& owner, std::int64_t limit)
     : program_(std::move(program)),
       rows_(holdings, owner, program_->tables[0].source.table),
-      targets_(holdings, owner, program_->tables.back().source.table),
+      targets_(holdings, owner, Holdings::shelf(*program_)),
       limit_(limit) {}
 
 std::string_view State::key_of(int source, std::string_view row) {
@@ -188,6 +188,12 @@ Applied State::apply_to_rows(const Change& change, Evaluator& evaluator) {
   return changed ? Applied::kChanged : Applied::kNothing;
 }
 
+bool State::holds_target_as(std::string_view key, const invalidator::Row& row) {
+  const HeldRow* held = targets_.find(key);
+  TupleTableSlot* projected = held != nullptr ? project(1, row, held) : nullptr;
+  return projected != nullptr && tuple_of(projected) == held->bytes();
+}
+
 Applied State::apply_to_targets(const Change& change) {
   const List* columns = program_->tables[1].source.key;
   const auto old_key = key_in(change.old_row, columns);
@@ -202,7 +208,6 @@ Applied State::apply_to_targets(const Change& change) {
     // taken the old key, so a row that moves inherits nothing.
     TupleTableSlot* row = project(1, change.new_row, moved ? nullptr : held);
     changed = row != nullptr ? set_target(*new_key, tuple_of(row)) : erase_target(*new_key);
-    if (!changed && old_key == new_key) return Applied::kSameTarget;
   }
   changed |= moved && set_target(*old_key, {});
   if (targets_.overfull()) return Applied::kLost;

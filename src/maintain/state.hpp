@@ -7,7 +7,6 @@ namespace cachematic::maintain {
 
 enum class Applied : std::uint8_t {
   kNothing,
-  kSameTarget,  // nothing, for this entry or any other of its program
   kChanged,
   kLost,  // the row images do not suffice, and the entry must be loaded again
 };
@@ -25,6 +24,8 @@ class State : public core::Metered {
 
   const Program& program() const { return *program_; }
   Applied apply(int source, const invalidator::Change& change, Evaluator& evaluator);
+  // Whether it holds this target, and the row has the same held columns. This needs no arguments bound.
+  bool holds_target_as(std::string_view key, const invalidator::Row& row);
   // The links whose targets are not held.
   struct Missing {
     std::string_view link, target_key;

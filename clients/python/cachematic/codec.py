@@ -119,10 +119,12 @@ class PickleCodec:
     """Takes signed pickles alone: unsigned JSON in their place could forge a value."""
 
     def __init__(self, secret: bytes) -> None:
-        self._secret = secret
+        self._keyed = hmac.new(secret, digestmod="sha256")
 
     def _signature(self, redis_key: bytes, payload: bytes) -> bytes:
-        return hmac.digest(self._secret, len(redis_key).to_bytes(4, "big") + redis_key + payload, "sha256")
+        signature = self._keyed.copy()
+        signature.update(len(redis_key).to_bytes(4, "big") + redis_key + payload)
+        return signature.digest()
 
     def encode(self, redis_key: bytes, value: Any) -> bytes:
         payload = pickled(value)

@@ -13,7 +13,7 @@ from .database.scope import Scope, Server
 from .database.sources import Source
 from .errors import ConfigurationError, Unavailable, Uncacheable, Warnings, log
 from .options import Mode
-from .runtime import Runtime, reset_on_fork
+from .runtime import BLOCKING, Runtime, reset_on_fork, run
 from .store.entries import LEASE, Entries
 from .store.local import LocalTier
 from .store.router import Router
@@ -62,7 +62,7 @@ class Engine:
         self.server = Server(max_staleness)
         self.warnings = Warnings()
         self.local = LocalTier(local_bytes) if local_bytes else None
-        self.drop_listeners: list[Callable[[list[str]], None]] = [self.local.drop] if self.local else []
+        self.drop_listeners: list[Callable[[list[str]], None]] = [self._update_local] if self.local else []
         self.entries: Entries | None = None
         self.subscription: Subscription | None = None
         self.namespaces: dict[str, str | None] = {}  # By the name of the database.
@@ -89,6 +89,15 @@ class Engine:
     def _heard_drop(self, keys: list[str]) -> None:
         for listener in self.drop_listeners:
             listener(keys)
+
+    def _update_local(self, keys: list[str]) -> None:
+        assert self.local and self.entries
+        if kept := self.local.drop_or_keep(keys):
+            fresh: dict[str, bytes | None] = {}
+            try:
+                fresh = dict(zip(kept, run(self.entries.read(BLOCKING, list(kept)))))
+            finally:
+                self.local.update(kept, fresh)
 
     def _heard_flush(self) -> None:
         if self.local:

@@ -16,6 +16,7 @@ from .engine import PASSES, Bypass, Engine, note
 from .errors import ConfigurationError, Uncacheable, UnstableArgument
 from .reports import Reporter
 from .runtime import ASYNCIO, BLOCKING, Runtime, run
+from .store.entries import MAINTAINED
 
 _AS_TEXT = (str, int, float, decimal.Decimal, datetime.date, datetime.time, uuid.UUID)
 _MAX_TRACKED = 100_000
@@ -42,6 +43,7 @@ class Maintained:
         self._engine = engine
         self._reporter = reporter
         self._key = key
+        self._separators = [literal for literal, *_ in string.Formatter().parse(key)][1:self._arity]
         self._name = key.partition("{")[0].partition(":")[0] or key
         self._idle = idle
         self._read: set[str] = set()
@@ -69,7 +71,7 @@ class Maintained:
                                        f"not a {type(value).__qualname__}")
         texts = [str(value).lower() if isinstance(value, bool) else str(value) for value in values]
         # Otherwise ("a:b", "c") and ("a", "b:c") would share a key.
-        for literal, *_ in list(string.Formatter().parse(self._key))[1:self._arity]:
+        for literal in self._separators:
             if not literal or any(literal in text for text in texts[:-1]):
                 raise ConfigurationError(f"the key {self._key!r} does not keep the arguments {texts} apart")
         return texts
@@ -85,10 +87,10 @@ class Maintained:
                 raise Bypass(f"the mode is {engine.mode}")
             entries = await engine.check(io, source, outer)
             stored, = await engine.read(io, entries, [key], not outer)
-            if not outer:
+            if source and not outer and source.in_transaction():
                 await engine.check_own_writes(io, source)
-            rows = decode_json(stored) if stored and stored.startswith(b"[") else MISSING
-            if self._idle and len(self._read) < _MAX_TRACKED:
+            rows = decode_json(stored) if stored and stored.startswith(MAINTAINED) else MISSING
+            if self._idle and key not in self._read and len(self._read) < _MAX_TRACKED:
                 self._read.add(key)
                 self._reporter.start(self._idle / 4)
             if rows is not MISSING:

@@ -1,6 +1,7 @@
 """Families of maintained results."""
 
 import asyncio
+import json
 
 import psycopg
 import pytest
@@ -35,6 +36,34 @@ def test_declared_on_first_use_and_then_never_a_miss(stack, new_cache, connectio
     assert traced(wall, 1) == (FIRST, "hit")
     stack.write("INSERT INTO posts VALUES (4, 1, 'four')")
     assert traced(wall, 1) == ([{"id": 4, "title": "four"}, FIRST[0]], "hit")
+
+
+def held_locally(cache, wall, author):
+    wait_for(lambda: wall(author) and cache._engine.local.get(wall.key(author)), "the tier to fill")
+
+
+def test_the_in_process_tier_takes_updates_with_no_miss(stack, new_cache):
+    cache = new_cache(local_bytes=10_000)
+    wall = cache.maintained("wall:{}", QUERY)
+    held_locally(cache, wall, 1)
+    for title in map(str, range(12)):
+        stack.sql("UPDATE posts SET title = %s WHERE id = 2", [title])
+        assert cache.sync(30)
+        assert json.loads(cache._engine.local.get("wall:1")) == wall(1) == [{"id": 2, "title": title}, FIRST[1]]
+    stack.sql("SELECT cachematic.unmaintain('wall:1')")
+    assert cache.sync(30) and cache._engine.local.get("wall:1") is None
+
+
+def test_the_in_process_tier_lets_go_of_what_is_unread_or_too_large(stack, new_cache):
+    cache = new_cache(local_bytes=2000)
+    wall = cache.maintained("wall:{}", QUERY)
+    for titles in (map(str, range(9)), ["long" * 1000]):
+        held_locally(cache, wall, 1)
+        for title in titles:
+            stack.sql("UPDATE posts SET title = %s WHERE id = 2", [title])
+            assert cache.sync(30)
+        assert cache._engine.local.get("wall:1") is None
+        assert wall(1)[0]["title"] == title
 
 
 def test_async_and_no_rows(cache):

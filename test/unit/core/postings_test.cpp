@@ -31,6 +31,7 @@ TEST(Postings, AgreesWithAModel) {
         postings.visit(hash, [&](Value* found) { seen.insert(found); });
         ASSERT_TRUE(seen == model[hash]);
         ASSERT_EQ(postings.count(hash), seen.size());
+        ASSERT_TRUE(seen.empty() ? postings.any(hash) == nullptr : seen.contains(postings.any(hash)));
       }
       std::multiset<Value*> all;
       std::multiset<Value*> expected;

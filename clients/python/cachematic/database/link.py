@@ -31,6 +31,7 @@ class Link:
         self.blocking = self.psycopg2 or not isinstance(raw, sys.modules["psycopg"].AsyncConnection)
         self.prepare: bool | None = None
         self.released = False  # A framework has given `raw` back to its pool.
+        self._database_name = ""
 
     def status(self) -> int:
         if self.released or self.raw.closed:
@@ -38,7 +39,8 @@ class Link:
         return int(self.raw.get_transaction_status() if self.psycopg2 else self.raw.pgconn.transaction_status)
 
     def database_name(self) -> str:
-        return str(self.raw.info.dbname)
+        self._database_name = self._database_name or str(self.raw.info.dbname)
+        return self._database_name
 
     def address(self) -> Hashable:
         info = self.raw.info

@@ -9,21 +9,22 @@ from .router import Router, slot_of
 from .wire import Command
 
 LEASE = b"\0lease:"
+MAINTAINED = b"["  # No stored form of a client's begins so.
 
 # Each script may run twice when a connection breaks, to the same effect.
 # KEYS: heartbeat, entry. ARGV: lease, milliseconds, a value that may be replaced.
-_ACQUIRE = """
+_ACQUIRE = rb"""
 if redis.call('EXISTS', KEYS[1]) == 0 then return false end
 local held = redis.pcall('GET', KEYS[2])
 if type(held) == 'string' and held ~= ARGV[3] then
-  if held:sub(1, 7) ~= '\\0lease:' or redis.call('PTTL', KEYS[2]) ~= -1 then return held end
+  if held:sub(1, 7) ~= '\0lease:' or redis.call('PTTL', KEYS[2]) ~= -1 then return held end
 end
 redis.call('SET', KEYS[2], ARGV[1], 'PX', ARGV[2])
 return held == ARGV[3] and ARGV[1] .. '+' or ARGV[1]
 """
 
 # KEYS: entry. ARGV: lease, then the value and the options of its SET, or nothing to give the lease up.
-_SETTLE = """
+_SETTLE = b"""
 if redis.pcall('GET', KEYS[1]) ~= ARGV[1] then return 0 end
 if #ARGV == 1 then redis.call('DEL', KEYS[1]) else redis.call('SET', KEYS[1], unpack(ARGV, 2)) end
 return 1
@@ -73,7 +74,7 @@ class Entries:
     async def read(self, io: Runtime, keys: Sequence[str]) -> list[bytes | None]:
         names = [self._prefix + key.encode() for key in keys]
         if not self.router.clustered:
-            reply, = await self.router.run(io, [(0, (b"MGET", self.channel, *names))])
+            reply = await self.router.ask(io, 0, (b"MGET", self.channel, *names))
             if reply[0] is None:
                 raise self._no_heartbeat()
             return reply[1:]
@@ -92,7 +93,7 @@ class Entries:
         slot, heartbeat = self._heartbeat(name)
         command: Command = (b"EVAL", _ACQUIRE, 2, heartbeat, name, lease, _milliseconds(seconds),
                             *([] if replacing is None else [replacing]))
-        held, = await self.router.run(io, [(slot, command)])
+        held = await self.router.ask(io, slot, command)
         if held is None:
             raise self._no_heartbeat()
         return held
@@ -101,12 +102,11 @@ class Entries:
         """Replaces the lease by `stored`, or removes it. False if the lease was no longer there."""
         name = self.name(key)
         value: list[bytes | int] = [] if stored is None else [stored, b"PX", _milliseconds(ttl)] if ttl else [stored]
-        done, = await self.router.run(io, [(slot_of(name), (b"EVAL", _SETTLE, 1, name, lease, *value))])
-        return bool(done)
+        return bool(await self.router.ask(io, slot_of(name), (b"EVAL", _SETTLE, 1, name, lease, *value)))
 
     async def heartbeat_left(self, io: Runtime) -> float:
         """For how many more seconds the namespace's heartbeat will last."""
-        left, = await self.router.run(io, [(self.channel_slot, (b"PTTL", self.channel))])
+        left = await self.router.ask(io, self.channel_slot, (b"PTTL", self.channel))
         if left == -2:
             raise self._no_heartbeat()
         return left / 1000 if left >= 0 else float("inf")

@@ -4,17 +4,18 @@ redis-py's own clients retry and sleep for seconds, where a cache has to give up
 give the reply of a cancelled command to the next caller. So only its connections are used.
 """
 
+import contextlib
 import time
 from binascii import crc_hqx
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from redis import exceptions
 
 from ..errors import ConfigurationError, Unavailable
 from ..runtime import Runtime
 from .url import Address, RedisUrl, Tls
-from .wire import FAILURES, Command, Wire, Wires
+from .wire import FAILURES, Command, Idle, Wire, Wires
 
 SLOTS = 16384
 
@@ -77,6 +78,21 @@ class Router:
                 await wire.close()
                 raise
         return wire
+
+    async def ask(self, io: Runtime, slot: int, command: Command) -> Any:
+        """`run` for one command, which goes straight to an idle connection while nothing is amiss."""
+        address = self._shards[slot] if self.clustered else self._primary
+        if io.blocking and address and not (self._outdated or self._paused) and (wire := self._wires.take(address)):
+            try:
+                reply = wire.ask(command)
+            except FAILURES as error:
+                with contextlib.suppress(_Broken):
+                    await self._fail(await self._wires.idle(io), address, True, error)
+            else:
+                self._wires.give_back(address, wire)
+                if not isinstance(reply, Exception):
+                    return reply
+        return (await self.run(io, [(slot, command)]))[0]
 
     async def run(self, io: Runtime, requests: Sequence[tuple[int, Command]]) -> list[Any]:
         """The replies to (slot, command) pairs, in one round trip unless a slot has moved. Raises Unavailable."""
@@ -148,16 +164,19 @@ class Router:
                 self._paused.pop(address, None)
             return answers
         except FAILURES as error:
-            self.doubt_topology()
-            await Wires.close(idle, address)
-            if reused and not isinstance(error, (TimeoutError, exceptions.TimeoutError)):
-                self._paused.pop(address, None)
-                raise _Broken from None
-            raise self._pause(address, error) from None
+            await self._fail(idle, address, reused, error)
         finally:
             # A connection with a reply outstanding must never be used again.
             for wire, _ in busy.values():
                 await wire.close()
+
+    async def _fail(self, idle: Idle, address: Address, reused: bool, error: Exception) -> NoReturn:
+        self.doubt_topology()
+        await Wires.close(idle, address)
+        if reused and not isinstance(error, (TimeoutError, exceptions.TimeoutError)):
+            self._paused.pop(address, None)
+            raise _Broken from None
+        raise self._pause(address, error) from None
 
     def _respect_pause(self, address: Address) -> None:
         """Once a pause is over, one caller tries the server; the others go on without it meanwhile."""

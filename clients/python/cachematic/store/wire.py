@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import os
 from collections.abc import AsyncGenerator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import redis.asyncio.connection
 import redis.connection
@@ -45,6 +45,17 @@ class BlockingWire:
         except ResponseError as error:
             return error
 
+    def ask(self, command: Command) -> Any:
+        """`send` and `receive`. Whatever cuts it short closes the connection."""
+        try:
+            self.connection.send_packed_command(_packed((command,)), False)
+            return self.connection.read_response()
+        except ResponseError as error:
+            return error
+        except BaseException:
+            self.connection.disconnect()
+            raise
+
     async def close(self) -> None:
         self.connection.disconnect()
 
@@ -73,7 +84,7 @@ class AsyncWire:
 
 
 Wire = BlockingWire | AsyncWire
-_Idle = dict[Address, list[Wire]]
+Idle = dict[Address, list[Wire]]
 
 
 class Wires:
@@ -89,8 +100,8 @@ class Wires:
             self._tls = {"ssl_ca_certs": tls.ca_file, "ssl_certfile": tls.cert_file,
                          "ssl_keyfile": tls.key_file or tls.cert_file,
                          "ssl_cert_reqs": "required" if tls.verify else "none", "ssl_check_hostname": tls.verify}
-        self._blocking: _Idle = {}
-        self._loops: dict[asyncio.AbstractEventLoop, tuple[_Idle, AsyncGenerator[None, None]]] = {}
+        self._blocking: Idle = {}
+        self._loops: dict[asyncio.AbstractEventLoop, tuple[Idle, AsyncGenerator[None, None]]] = {}
         reset_on_fork(self)
 
     def after_fork(self) -> None:
@@ -110,7 +121,21 @@ class Wires:
                               **options, **self._tls)
         return BlockingWire(connection) if io.blocking else AsyncWire(connection, self._timeout)
 
-    async def idle(self, io: Runtime) -> _Idle:
+    def take(self, address: Address) -> BlockingWire | None:
+        """An idle blocking connection, if there is one."""
+        try:
+            return cast(BlockingWire, self._blocking[address].pop())
+        except (KeyError, IndexError):
+            return None
+
+    def give_back(self, address: Address, wire: BlockingWire) -> None:
+        spare = self._blocking.setdefault(address, [])
+        if len(spare) < _MAX_IDLE:
+            spare.append(wire)
+        else:
+            wire.connection.disconnect()
+
+    async def idle(self, io: Runtime) -> Idle:
         if io.blocking:
             return self._blocking
         loop = asyncio.get_running_loop()
@@ -129,7 +154,7 @@ class Wires:
                 await self.close(self._loops.pop(loop)[0])
 
     @staticmethod
-    async def put(idle: _Idle, address: Address, wire: Wire) -> None:
+    async def put(idle: Idle, address: Address, wire: Wire) -> None:
         spare = idle.setdefault(address, [])
         if len(spare) < _MAX_IDLE:
             spare.append(wire)
@@ -137,7 +162,7 @@ class Wires:
             await wire.close()
 
     @staticmethod
-    async def close(idle: _Idle, only: Address | None = None) -> None:
+    async def close(idle: Idle, only: Address | None = None) -> None:
         for address in [only] if only else list(idle):
             spare = idle.pop(address, [])
             with contextlib.suppress(IndexError):  # Another thread may be taking from the same list.
