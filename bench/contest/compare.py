@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Callable, Iterator, Mapping, NamedTuple, Optional, Sequence
 
@@ -104,7 +105,9 @@ def _play(report: Report, entry: Entry, plain: Postgres, stacks: Mapping[str, St
         report.progress(f"{entry.workload.name}: setting up")
         clients, answers = _clients(entry, stream, plain, stacks, resources)
         report.progress(f"{entry.workload.name}: hits and stale hits")
-        accuracy = {name: own[0].call(settled_pass, stream[:settled], answers) for name, own in clients.items()}
+        with ThreadPoolExecutor(CLIENTS) as pool:  # Nothing is timed here, so peers may run side by side.
+            passes = pool.map(lambda own: own[0].call(settled_pass, stream[:settled], answers), clients.values())
+            accuracy = dict(zip(clients, passes))
         report.progress(f"{entry.workload.name}: throughput")
         rounds = interleave({name: partial(_timed_round, own, iter(slices)) for name, own in clients.items()},
                             report.rounds, warm_up=False)

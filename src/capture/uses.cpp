@@ -25,14 +25,44 @@ bool parse_any_way(std::string_view text, Parse parse) {
   return sign != std::string_view::npos && parse(psprintf("SELECT %s", text.data() + sign + 2));
 }
 
+// A hash that is the same for texts that differ only in their whole numbers and plain strings, as those of a driver
+// that fills in its own parameters do. From the first quote that is harder to read, all of the text counts.
+uint64 hash_without_constants(std::string_view text) {
+  const auto is_digit = [](char c) { return c >= '0' && c <= '9'; };
+  uint64 hash = 0;
+  std::size_t kept = 0;
+  for (std::size_t at = 0; at < text.size();) {
+    const char c = text[at];
+    const char before = at > 0 ? text[at - 1] : ' ';
+    const bool stands_alone = std::string_view(" \n(,=<>").find(before) != std::string_view::npos;
+    std::size_t end = at + 1;
+    if (c == '\'' || c == '"') {
+      end = text.find(c, end);
+      if (end == std::string_view::npos || text.substr(at, end++ - at).find('\\') != std::string_view::npos) break;
+    } else if (is_digit(c)) {
+      while (end < text.size() && is_digit(text[end])) end++;
+    } else if ((c == '$' && (end == text.size() || !is_digit(text[end]))) || (c == '-' && before == '-') ||
+               (c == '*' && before == '/')) {
+      break;
+    }
+    if (stands_alone && (c == '\'' || is_digit(c))) {
+      hash = protocol::hash(text.substr(kept, at - kept), hash);
+      kept = end;
+    }
+    at = end;
+  }
+  return protocol::hash(text.substr(kept), hash);
+}
+
 uint64 fingerprint_of(std::string_view text) {
-  // A prepared statement comes again and again with the same text.
+  // Parsing costs as much as a small query.
   static std::array<std::array<uint64, 2>, 256> known;
-  const uint64 hash = protocol::hash(text);
+  if (text.size() > kMaxParsedBytes) return 1;
+  const uint64 hash = hash_without_constants(text);
   auto& [known_hash, fingerprint] = known[hash % known.size()];
   if (known_hash == hash) return fingerprint;
-  uint64 found = text.size() > kMaxParsedBytes ? 1 : 2;
-  if (text.size() <= kMaxParsedBytes) text = pg::copy(CurrentMemoryContext, text);
+  uint64 found = 2;
+  text = pg::copy(CurrentMemoryContext, text);
   parse_any_way(text, [&](const char* sql) {
     const PgQueryFingerprintResult result = pg_query_fingerprint(sql);
     const bool parsed = result.error == nullptr;

@@ -148,7 +148,7 @@ void Invalidator::round() {
   if (doubts_.empty() && !maintainer_.holds_any() && outbox_.confirmed() == outbox_.issued() &&
       outbox_.state() == redis::State::kReady)
     database_.caught_up = began;
-  pace_.observe(moment, database_.counters.commits, taken > 0);
+  pace_.observe(moment, recent_.crowded(), taken > 0);
 }
 
 void Invalidator::match() {

@@ -1,5 +1,6 @@
 // When the invalidator wakes. Idle, it sleeps until someone sets its latch. Busy, that would cost every writer a signal
-// and the machine a context switch for each commit, so it polls instead, and takes them in batches.
+// and the machine a context switch for each commit, so it polls instead, and takes them in batches. Only commits that
+// were crowded count as busy: while each is decoded before the next write begins, the machine has time to spare.
 #pragma once
 
 #include "pg/channel.hpp"
@@ -22,24 +23,25 @@ class Pace {
     if (channel_.wake_on_scope == poll_scopes_) channel_.wake_on_scope = !poll_scopes_;
   }
 
-  void observe(protocol::Instant now, std::int64_t commits_in_all, bool had_scopes) {
+  void observe(protocol::Instant now, std::int64_t crowded_commits, bool had_scopes) {
     poll_scopes_ = had_scopes;
     if (now - window_ < kWindow) return;
-    rate_ = (commits_in_all - commits_) * protocol::kSecond / (now - window_);
+    rate_ = (crowded_commits - commits_) * protocol::kSecond / (now - window_);
     poll_commits_ = rate_ > kBusyRate;
     window_ = now;
-    commits_ = commits_in_all;
+    commits_ = crowded_commits;
   }
 
   bool polling() const { return !database_.wake_on_commit || !channel_.wake_on_scope; }
 
+  // A session's run of scopes goes without waiting only while the inbox is emptied this often; see capture/submit.cpp.
   protocol::Instant interval() const {
-    return (rate_ > kBusiestRate && !poll_scopes_ ? 8 : 2) * protocol::kMillisecond;
+    return (poll_scopes_ ? 2 : rate_ > kBusiestRate ? 10 : 5) * protocol::kMillisecond;
   }
 
  private:
   static constexpr protocol::Instant kWindow = 20 * protocol::kMillisecond;
-  static constexpr std::int64_t kBusyRate = 1500;  // commits a second
+  static constexpr std::int64_t kBusyRate = 1000;  // commits a second
   static constexpr std::int64_t kBusiestRate = 5000;
 
   pg::Database& database_;

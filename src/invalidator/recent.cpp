@@ -44,6 +44,7 @@ Commit& Recent::open(TransactionId xid, TimestampTz time) {
   commit.number = ++last_number_;
   commit.xid = widen(xid);
   commit.time = time;
+  crowded_ += commit.xid + 1 < present_ ? 1 : 0;
   greatest_xids_.push_back(std::max(commit.xid, greatest_xids_.empty() ? 0 : greatest_xids_.back()));
   by_xid_[commit.xid] = &commit;
   unsettled_.emplace_back(commit.number, xid);

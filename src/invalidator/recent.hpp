@@ -30,6 +30,8 @@ class Recent {
   // Finds which commits new snapshots see. Needs a transaction.
   void settle();
   std::uint64_t last_number() const { return last_number_; }
+  // How many commits were decoded only after a later transaction had begun to write.
+  std::int64_t crowded() const { return crowded_; }
   bool all_settled() const { return unsettled_.empty(); }
   bool visible(std::uint64_t number) const;
   // Forgets the oldest commits, down to the budget, and those past their time.
@@ -54,6 +56,7 @@ class Recent {
   std::uint64_t last_number_ = 0;
   std::size_t matched_ = 0;
   std::size_t bytes_ = 0;  // of the matched ones
+  std::int64_t crowded_ = 0;
   bool open_ = false;
   core::Vector<std::pair<std::uint64_t, TransactionId>> unsettled_;  // by number
 

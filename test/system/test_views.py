@@ -148,6 +148,17 @@ def test_statements_are_grouped_without_their_constants(blog):
     assert column(blog, "SELECT fingerprint FROM cachematic.reads") == [title["fingerprint"]] * 2
 
 
+def test_statements_are_told_apart_by_all_but_their_constants(blog):
+    blog.connection.execute("""CREATE TABLE odd (a1 int, a2 int, "b 1" int, "b 2" int, "'" int, t text)""")
+    lists = ["a#", '"b #"', """"'", a#, "'" """, r"E' \' ', a#, ' '", "$$ '$$, a# + 1, $$'$$",
+             "t /* ' */, a# /* ' */", "t -- '\n, -a# -- '\n"]
+    queries = [f"SELECT {columns.replace('#', digit)} FROM odd" for columns in lists for digit in "12"]
+    for query in queries:
+        for number in (1, 22):
+            blog.fill("k", f"{query} WHERE a1 = {number} AND t = '{number}'")
+    assert column(blog, "SELECT calls FROM cachematic.statements") == [2] * len(queries)
+
+
 def test_statements_count_rechecks(new_stack):
     stack = new_stack({"cachematic.recheck": "always", "cachematic.recheck_timeout": "30s"})
     stack.sql("CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 10)")
