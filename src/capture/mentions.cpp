@@ -58,7 +58,8 @@ void note_type(Node* node, Mentions& mentions) {
 uint32 flag_of(const SQLValueFunction* value) {
   if (value->op <= SVFOP_LOCALTIMESTAMP_N) return Mentions::kClock;
   if (value->op == SVFOP_CURRENT_SCHEMA) return Mentions::kObjectNames;
-  return value->op == SVFOP_SESSION_USER ? uint32{Mentions::kSession} : 0;
+  if (value->op == SVFOP_SESSION_USER) return Mentions::kSession;
+  return value->op != SVFOP_CURRENT_CATALOG ? uint32{Mentions::kRole} : 0;
 }
 
 uint32 flag_of(const FuncExpr* call) {

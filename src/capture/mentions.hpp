@@ -15,6 +15,7 @@ struct Mentions {
     kSorted = 1U << 4U,
     kObjectNames = 1U << 5U,  // a value of a type such as regclass prints as a name
     kOurs = 1U << 6U,         // it calls begin_scope() or the like
+    kRole = 1U << 7U,         // current_user, whose name can change
   };
 
   pg::Array<Oid> called;     // functions called by name

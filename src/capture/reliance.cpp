@@ -271,7 +271,9 @@ void Reliance::apply(Scope& scope) const {
   scope.irreproducible |= needs_ttl != nullptr || (flags & Mentions::kSession) != 0;
   scope.read_custom_setting |= (flags & Mentions::kCustomSetting) != 0;
   scope.ran_volatile |= runs_volatile;
-  if (scope.refused() || tokens.empty()) return;
+  if (scope.refused()) return;
+  if ((flags & Mentions::kSession) != 0) scope.record.add_tokens(std::array{token(Object::kRole, GetSessionUserId())});
+  if (tokens.empty() && (flags & Mentions::kRole) == 0) return;
   scope.record.add_tokens(tokens.span());
   scope.record.add_tokens(surroundings().roles.span());
 }

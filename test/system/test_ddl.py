@@ -158,6 +158,10 @@ RIGHTS = [
     Case("membership", BOOK, keep("CREATE ROLE other; GRANT staff TO other"), keep("ALTER ROLE clerk PASSWORD 'new'"),
          drop("ALTER ROLE clerk NOINHERIT"), unchecked("ALTER ROLE clerk INHERIT"),
          drop("ALTER GROUP staff DROP USER clerk"), setup=CLERK, reader=AS_CLERK),
+    *(Case(f"the name in {query}", query, keep("CREATE ROLE other"), drop("ALTER ROLE clerk RENAME TO scribe"),
+           setup=CLERK, reader=reader)
+      for query, reader in [("SELECT current_user", AS_CLERK), ("VALUES (user)", AS_CLERK),
+                            ("SELECT session_user", "SET SESSION AUTHORIZATION clerk; SET ROLE staff")]),
     Case("policies", "SELECT count(*) FROM books", drop("ALTER POLICY cheap ON books USING (price < 50)"),
          falls("CREATE ROLE boss; CREATE POLICY everything ON books TO boss USING (true)"), drop("GRANT boss TO staff"),
          drop("DROP POLICY everything ON books"), drop("ALTER ROLE clerk BYPASSRLS"),
