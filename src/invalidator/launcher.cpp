@@ -27,6 +27,9 @@ using protocol::Instant;
 using protocol::kMillisecond;
 using protocol::kSecond;
 
+// A small row takes several times as much room in a spill file as in the log.
+constexpr uint64 kSpillPerWal = 4;
+
 // The launcher's own side of a pg::Database.
 struct Child {
   BackgroundWorkerHandle* handle;
@@ -68,8 +71,11 @@ void end(pg::Database& database, Child& child, int pid, const char* why) {
 void watch(pg::Database& database, Child& child, int pid, Instant now) {
   const Instant progress = database.progress;
   const Instant patience = pg::settings.hang_timeout_ms * kMillisecond;
-  if (slot::wal_held_by(pid) > uint64{1024} * 1024 * pg::settings.max_wal_lag_mb) {
+  const uint64 max_wal = uint64{1024} * 1024 * pg::settings.max_wal_lag_mb;
+  if (slot::wal_held_by(pid) > max_wal) {
     end(database, child, pid, "the invalidator held more WAL than cachematic.max_wal_lag allows");
+  } else if (slot::spilled_by(pid) > kSpillPerWal * max_wal) {
+    end(database, child, pid, "open transactions took more disk in pg_replslot than cachematic.max_wal_lag allows");
   } else if (now - progress > patience) {
     end(database, child, pid, "the invalidator made no progress for cachematic.hang_timeout");
   } else if (now - progress > patience / 2 && std::exchange(child.interrupted, progress) != progress) {

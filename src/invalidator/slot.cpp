@@ -4,8 +4,11 @@ extern "C" {
 #include <access/xlog.h>
 #include <access/xlog_internal.h>
 #include <access/xlogutils.h>
+#include <storage/fd.h>
 #include <utils/guc.h>
 }
+
+#include <sys/stat.h>
 
 namespace cachematic::invalidator::slot {
 
@@ -92,6 +95,24 @@ uint64 wal_held_by(int pid) {
     SpinLockRelease(&slot.mutex);
   });
   return XLogRecPtrIsInvalid(from) ? 0 : GetXLogInsertRecPtr() - from;
+}
+
+uint64 spilled_by(int pid) {
+  NameData name{};
+  each_slot([&](ReplicationSlot& slot) {
+    if (slot.in_use && slot.active_pid == pid) name = slot.data.name;
+  });
+  // The slot and its files can go at any moment.
+  const char* folder = psprintf("pg_replslot/%s", NameStr(name));
+  DIR* files = NameStr(name)[0] != '\0' ? AllocateDir(folder) : nullptr;
+  if (files == nullptr) return 0;
+  uint64 bytes = 0;
+  while (const dirent* file = ReadDirExtended(files, folder, DEBUG1)) {
+    struct stat facts {};
+    if (fstatat(dirfd(files), file->d_name, &facts, 0) == 0) bytes += facts.st_size;
+  }
+  FreeDir(files);
+  return bytes;
 }
 
 // The process has been told to exit, and reads no further record if it ever runs again.

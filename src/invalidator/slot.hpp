@@ -21,8 +21,10 @@ XLogRecPtr flush_to(XLogRecPtr position);
 // Lets the server recycle all that has been read.
 void advance(LogicalDecodingContext* context);
 
-// For the launcher, about another process's slot: how many bytes of WAL it holds; and to make it hold nothing.
+// For the launcher, about another process's slot: how many bytes it holds of WAL, and of open transactions' changes on
+// disk; and to make it hold no WAL.
 uint64 wal_held_by(int pid);
+uint64 spilled_by(int pid);
 void disown(int pid);
 
 }  // namespace cachematic::invalidator::slot

@@ -178,6 +178,29 @@ def test_an_invalidator_far_behind_lets_go_of_its_wal(new_stack):
     assert not cache.holds("untouched")
 
 
+def test_an_open_transaction_takes_bounded_disk(new_stack):
+    stack = new_stack({"cachematic.max_wal_lag": "32MB", "cachematic.max_memory": "16MB"})
+    cache = primed(stack)
+    stack.sql("CREATE TABLE big (id int)")
+    spilled = """SELECT coalesce(sum((pg_stat_file(folder || file, true)).size), 0)
+                 FROM pg_replication_slots, concat('pg_replslot/', slot_name, '/') folder,
+                      pg_ls_dir(folder, true, false) file"""
+    writer = stack.connect(autocommit=False)
+    writer.execute(WRITE)
+
+    def grow():
+        """In steps that the invalidator keeps up with, so that it is not ended for its lag."""
+        writer.execute("INSERT INTO big SELECT generate_series(1, 100000)")
+        cache.try_sync(2)
+        return stack.status()["last_error"]
+
+    assert "pg_replslot" in wait_for(grow, "the invalidator to be ended")
+    stack.wait_for_state("waiting")
+    assert stack.value(spilled) < MB
+    writer.commit()
+    assert_caches(stack)
+
+
 def test_an_invalidator_that_waits_to_start_holds_bounded_wal(new_stack):
     stack = new_stack({"cachematic.max_wal_lag": "32MB"}, extension=False)
     writer = stack.connect(autocommit=False)
