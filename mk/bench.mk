@@ -22,6 +22,11 @@ build/bench/lookups: bench/native/lookups.cpp src/core/key_set.cpp $(wildcard sr
 	$(CXX) -std=c++20 -O2 -DNDEBUG -Wall -Wextra -Isrc $(filter %.cpp,$^) \
 		$(shell pkg-config --libs benchmark absl_flat_hash_map absl_flat_hash_set) -o $@
 
+build/bench/eviction: bench/native/eviction.cpp src/core/eviction.cpp $(wildcard src/core/*.hpp)
+	@mkdir -p $(@D)
+	$(CXX) -std=c++20 -O2 -DNDEBUG -Wall -Wextra -Isrc $(filter %.cpp,$^) \
+		$(shell pkg-config --libs absl_flat_hash_map absl_flat_hash_set) -o $@
+
 build/bench/baseline.so: bench/native/baseline.c
 	@mkdir -p $(@D)
 	$(CC) -O2 -Wall -shared -fPIC -isystem $(shell $(PG_CONFIG) --includedir-server) $< -o $@

@@ -40,7 +40,7 @@ struct Candidate {
 struct Key {
   std::uint64_t hash;
   double seconds, bytes;
-  bool restless, live;
+  bool restless, live, changed;
 };
 
 class Cache {
@@ -52,7 +52,8 @@ class Cache {
   // Gives the response time.
   double request(std::uint32_t id) {
     Key& key = keys_[id];
-    eviction_.requests.add(key.hash, 1, live_);
+    // With drops as a term, a request that a write made a miss anyway is no reason to keep the entry.
+    if (!std::exchange(key.changed, false) || !candidate_.by_drops) eviction_.requests.add(key.hash, 1, live_);
     if (const std::uint32_t other = ++ageing_ % kKeys; candidate_.policy == Policy::kWeight && keys_[other].live)
       weigh(other);
     if (!key.live || candidate_.policy != Policy::kFifo) weigh(id);
@@ -65,7 +66,7 @@ class Cache {
   void change(std::uint32_t id) {
     if (!keys_[id].live) return;
     remove(id);
-    if (candidate_.by_drops) eviction_.requests.discount(keys_[id].hash);
+    keys_[id].changed = true;
   }
 
  private:
@@ -100,7 +101,7 @@ double mean_response(const Workload& workload, const Candidate& candidate, int r
   std::vector<std::uint32_t> by_rank;
   for (std::uint32_t id = 0; id < kKeys; id++) {
     keys.push_back({random(), log_uniform(workload.least_seconds, workload.most_seconds),
-                    workload.sizes ? log_uniform(100, 100'000) : 1, workload.writes && id % 3 == 0, false});
+                    workload.sizes ? log_uniform(100, 100'000) : 1, workload.writes && id % 3 == 0, false, false});
     shares.push_back(std::pow(id + 1, -0.8));
     by_rank.push_back(id);
   }

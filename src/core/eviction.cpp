@@ -7,7 +7,7 @@ namespace cachematic::core {
 
 namespace {
 
-// What a key counts for that is forgotten, or whose every request was discounted.
+// What a key counts for that is forgotten.
 constexpr double kLeastCount = 0.5;
 // What a miss costs outside its scope: the round trips for the lease, the verdict and the store.
 constexpr double kMissSeconds = 0.0005;
@@ -53,10 +53,6 @@ void Requests::add(std::uint64_t key, double count, std::size_t live_entries) {
   // One report may carry a huge count, and must not wipe out what is known of all other keys.
   clock_ += std::min(count / (kHalfLife * static_cast<double>(std::max<std::size_t>(live_entries, 100))), 0.25);
   set(key, recent(key) + count);
-}
-
-void Requests::discount(std::uint64_t key) {
-  if (const double count = recent(key); count > kLeastCount) set(key, std::max(count - 1, kLeastCount));
 }
 
 double Eviction::weigh(Policy policy, const Facts& facts) {

@@ -23,8 +23,6 @@ class Requests {
   explicit Requests(std::size_t bytes);
 
   void add(std::uint64_t key, double count, std::size_t live_entries);
-  // A request that a write made a miss anyway is no reason to keep the entry.
-  void discount(std::uint64_t key);
   double recent(std::uint64_t key) const;
   // log2 of the count, plus the half-lives so far: unlike the count itself, it stays in order as time passes.
   double level(std::uint64_t key) const;

@@ -16,6 +16,7 @@ and its files are removed.
 
 from .cache import Cache, Refused
 from .installation import ROOT, Installation, installation
+from .pgbouncer import start_pgbouncer
 from .postgres import Postgres
 from .redis_server import Redis
 from .scratch import free_port, scratch_dir, spawn
@@ -24,5 +25,5 @@ from .waiting import wait_for
 
 __all__ = [
     "ROOT", "Cache", "Database", "Installation", "Postgres", "Redis", "Refused", "Stack",
-    "free_port", "installation", "scratch_dir", "spawn", "wait_for",
+    "free_port", "installation", "scratch_dir", "spawn", "start_pgbouncer", "wait_for",
 ]

@@ -2,17 +2,11 @@
 by a line of JSON. All servers stop when the input closes."""
 
 import json
-import socket
 import subprocess
 import sys
 import traceback
 
-from harness import Redis, Stack, free_port, scratch_dir, spawn, wait_for
-
-
-def listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+from harness import Redis, Stack, free_port, scratch_dir, start_pgbouncer, wait_for
 
 
 def certificates():
@@ -52,22 +46,8 @@ class Servers:
         self.stack.postgres.reload(settings)
 
     def pgbouncer(self):
-        """In transaction mode, handing out its server connections in rotation."""
-        postgres, port, folder = self.stack.postgres, free_port(), scratch_dir("pgbouncer", for_server=True)
-        (folder / "pgbouncer.ini").write_text(f"""
-[databases]
-app = host={postgres.host} port={postgres.port} user={postgres.user}
-[pgbouncer]
-listen_addr = 127.0.0.1
-listen_port = {port}
-unix_socket_dir =
-auth_type = any
-pool_mode = transaction
-server_round_robin = 1
-default_pool_size = 8
-""")
-        spawn(["/usr/sbin/pgbouncer", "-q", folder / "pgbouncer.ini"], as_server=True)
-        wait_for(lambda: listening(port), "PgBouncer")
+        postgres = self.stack.postgres
+        port = start_pgbouncer(postgres, 8)
         return {"host": "127.0.0.1", "port": port, "user": postgres.user, "database": "app"}
 
     def node(self, tls, *arguments, **options):

@@ -1,14 +1,13 @@
 """One PostgreSQL and Redis for all the client's tests, and a PgBouncer in front of them."""
 
 import contextlib
-import signal
 import sys
 from pathlib import Path
 
 import psycopg
 import pytest
 
-from harness import Stack, free_port, scratch_dir, spawn, wait_for
+from harness import Stack, start_pgbouncer
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
@@ -68,33 +67,15 @@ def cache(new_cache):
 
 @pytest.fixture(scope="session")
 def pgbouncer(servers):
-    """Its address. It pools by transaction, and gives each transaction the backend that has waited longest."""
-    postgres, port, directory = servers.postgres, free_port(), scratch_dir("pgbouncer", for_server=True)
-    (directory / "pgbouncer.ini").write_text(f"""
-[databases]
-app = host={postgres.host} port={postgres.port} user=postgres
-[pgbouncer]
-listen_addr = 127.0.0.1
-listen_port = {port}
-unix_socket_dir =
-auth_type = any
-pool_mode = transaction
-default_pool_size = 4
-server_round_robin = 1
-log_connections = 0
-log_disconnections = 0
-""")
-    process = spawn(["/usr/sbin/pgbouncer", "-q", directory / "pgbouncer.ini"], as_server=True)
-    dsn = f"host=127.0.0.1 port={port} user=postgres dbname=app"
-    held = [wait_for(lambda: psycopg.connect(dsn), "PgBouncer", ignore=(psycopg.OperationalError,)) for _ in range(4)]
+    """Its address."""
+    dsn = f"host=127.0.0.1 port={start_pgbouncer(servers.postgres, 4)} user=postgres dbname=app"
+    held = [psycopg.connect(dsn) for _ in range(4)]
     for connection in held:  # So that it has all four backends to take turns with.
         connection.execute("SELECT 1")
     for connection in held:
         connection.commit()
         connection.close()
-    yield dsn
-    process.send_signal(signal.SIGKILL)
-    process.wait()
+    return dsn
 
 
 @pytest.fixture(params=["direct", "pgbouncer"])
