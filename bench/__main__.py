@@ -78,7 +78,7 @@ def run_all(names: list[str], rounds: int, scale: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python3 -m bench", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
-    parser.add_argument("--rounds", type=int, default=7, help="how often each measurement is repeated (default: 7)")
+    parser.add_argument("--rounds", type=int, default=3, help="how often each measurement is repeated (default: 3)")
     parser.add_argument("--scale", type=float, default=1, help="multiplies the amount of work (default: 1)")
     parser.add_argument("--publish", action="store_true", help="run nothing; copy the latest results to docs/")
     parser.add_argument("--in-process", action="store_true", help=argparse.SUPPRESS)

@@ -34,7 +34,8 @@ def section(part: str, results: Mapping[str, Any]) -> str:
     """One part's section of the page, whose plots lie in the folder benchmarks/ beside it."""
     title, _, method = results["method"].partition("\n")
     blocks = [f"## {title.rstrip('.')}", method.strip(),
-              f"`make bench PARTS={part}`: {results['seconds']} s on {results['machine']}."]
+              f"`make bench PARTS={part} BENCH_ARGS='--rounds {results['rounds']}'`: "
+              f"{results['seconds']} s on {results['machine']}."]
     if results["figures"]:
         rows = [[figure["name"], *describe(figure)] for figure in results["figures"]]
         blocks.append("\n".join(table_lines(["figure", "median", "quartiles", "target", ""], rows)))

@@ -134,7 +134,8 @@ def show_costs(report: Report, workload: Social, sides: Sides, invalidator: int)
     reads, writes = (list(enumerate(workload.operations(report.size(2000), share))) for share in (0, 100))
     for name in (NONE, MAINTAINING, REDIS_ALONE):
         report.figure(f"{name}: a read, on one client", 1e6 * mean(sides[name][0].call(timed_pass, reads)), "µs")
-    report.figure(f"{NONE}: a write, on one client, fsync off", 1e6 * mean(sides[NONE][0].call(timed_pass, writes)), "µs")
+    seconds = mean(sides[NONE][0].call(timed_pass, writes))
+    report.figure(f"{NONE}: a write, on one client, fsync off", 1e6 * seconds, "µs")
     cost = measure(lambda: turn(sides[REDIS_ALONE], iter([writes])), [invalidator], len(writes))
     report.figure("the invalidator's CPU", 1e6 * cost.cpu, "µs a write")
 

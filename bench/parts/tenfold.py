@@ -93,6 +93,6 @@ def run(report: Report) -> None:
         for case, usual in CASES.items():
             name = case.__name__.replace("_", " ")
             costs = interleave({size: partial(cost, stack, case(size), size) for size in (usual, 10 * usual)},
-                               max(1, report.rounds // 2))
+                               min(report.rounds, 5))
             report.figure(f"{name}: {10 * usual:,} over {usual:,}", ratios(costs[10 * usual], costs[usual]), "×",
                           at_most(1.5))
