@@ -201,6 +201,21 @@ def test_an_open_transaction_takes_bounded_disk(new_stack):
     assert_caches(stack)
 
 
+def test_a_scope_that_began_before_the_invalidator_served_is_refused(new_stack):
+    stack = new_stack(extension=False)
+    stack.sql("CREATE TABLE t AS SELECT 1 AS id, 0 AS v")
+    writer, reader = stack.connect(autocommit=False), stack.connect()
+    writer.execute(WRITE)
+    stack.sql("CREATE EXTENSION cachematic")
+    stack.wait_for_state("waiting")
+    reader.execute("SELECT cachematic.begin_scope('k')")
+    reader.execute(READ)
+    writer.commit()
+    stack.sync()
+    assert reader.execute("SELECT cachematic.end_scope()").fetchone() == (False,)
+    assert "not running when the scope began" in reader.execute("SELECT cachematic.last_refusal()").fetchone()[0]
+
+
 def test_an_invalidator_that_waits_to_start_holds_bounded_wal(new_stack):
     stack = new_stack({"cachematic.max_wal_lag": "32MB"}, extension=False)
     writer = stack.connect(autocommit=False)
