@@ -97,6 +97,8 @@ def test_sentinel_promotes_a_lagging_replica(new_stack, old_primary):
                 group.primary.stop()
             else:
                 wait_for(lambda: group.sentinels[0].run("SENTINEL", "FAILOVER", "main"), ignore=(redis.ResponseError,))
-            wait_for(lambda: group.replica.is_primary() and group.replica.admin.exists(NAMESPACE), "a heartbeat", 120)
+            # Sentinel closes the clients' connections to a server that it promotes.
+            wait_for(lambda: group.replica.is_primary() and group.replica.admin.exists(NAMESPACE), "a heartbeat", 120,
+                     ignore=(redis.ConnectionError,))
         work.wait_for_hits(500)
     work.check().require_clean()
