@@ -14,17 +14,17 @@ fifth of the keys change places in popularity every 20,000 requests.
 """
 
 import json
-import os
 import random
 import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Sequence
 
-from harness import ROOT, Database, Stack
+from harness import Database, Stack
 from harness.installation import run as run_program
 
 from .. import Report, at_least, ratios
+from ..native import built
 from ..servers import with_cachematic
 
 POLICIES = ("saving", "weight", "lru", "fifo")
@@ -105,9 +105,7 @@ def _measure(report: Report) -> None:
 
 
 def _simulate(report: Report) -> None:
-    program = "build/bench/eviction"
-    run_program(["make", "-C", ROOT, "-f", "mk/eviction.mk", program], env={**os.environ, "MAKEFLAGS": ""})
-    output = run_program([ROOT / program, str(report.size(200_000))])
+    output = run_program([built("eviction"), str(report.size(200_000))])
     means: dict[str, dict[str, float]] = {}
     for line in output.splitlines():
         workload, candidate, seconds = line.split("\t")

@@ -28,6 +28,7 @@ bool lock_inbox(pg::Channel& channel) {
 }
 
 bool push(pg::Channel& channel, const protocol::Envelope& envelope, const Parts& parts, std::size_t spare) {
+  channel.inbox.map_ahead();
   if (!lock_inbox(channel)) return false;
   const bool sent = channel.inbox.used() + parts[0].size() + parts[1].size() + spare <= pg::kInboxBytes &&
                     channel.inbox.push({protocol::bytes_of(envelope), parts[0], parts[1]});

@@ -28,6 +28,14 @@ class Ring {
     return true;
   }
 
+  // Maps into this process the pages that a small message would now take. A producer that faults on them while it holds
+  // the lock is apt to be put off the CPU, and all the others then wait.
+  void map_ahead() const {
+    const volatile char* data = data_.data();
+    const std::uint64_t at = head_.load(std::memory_order_relaxed);
+    for (const std::uint64_t ahead : {0, 4096}) static_cast<void>(data[(at + ahead) % kSize]);
+  }
+
   // `Out` is anything with resize() and data().
   template <class Out>
   bool pop(Out& out) {
