@@ -186,8 +186,8 @@ def compare_shares(report: Report, workload: Social, sides: Sides) -> None:
 def run(report: Report) -> None:
     workload = Social(max(report.size(500), 100))
     with contextlib.ExitStack() as resources:
-        databases = {name: resources.enter_context(without_cachematic() if name == NONE else with_cachematic())
-                     for name in KINDS}
+        databases = {NONE: resources.enter_context(without_cachematic())}
+        databases.update({name: resources.enter_context(with_cachematic()) for name in KINDS if name != NONE})
         sides = start_sides(report, workload, databases, resources)
 
         def compare_with_no_cache(case: str, name: str, share: int, count: int, target: Optional[Target]) -> None:
