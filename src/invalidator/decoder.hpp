@@ -43,14 +43,18 @@ class Decoder {
     std::shared_ptr<const Shape> shape;  // null once the table may have changed
     std::uint64_t commit = 0;            // the latest that has it, and its place there
     std::uint32_t place = 0;
+    std::uint64_t file = 0;  // its key in files_, if any
   };
 
   void await_transactions(core::Vector<TransactionId> xids);
   void find_start();
   void decode_record();
+  bool take_plain_commit(XLogReaderState* record);
   void take_notice(XLogReaderState* record);
   void deliver_notices(TransactionId xid, TimestampTz time);
-  std::uint32_t place_in(Commit& commit, Relation relation, Table& table);
+  Table& learn(Relation relation);
+  std::uint32_t place_in(Commit& commit, Oid oid, Table& table);
+  void take_change(Commit& commit, Oid oid, Table& table, const ReorderBufferChange& change);
   static void on_relation_change(Datum self, Oid table);
 
   Owner& owner_;
@@ -58,6 +62,8 @@ class Decoder {
   LogicalDecodingContext* context_ = nullptr;
   MemoryContext scratch_ = nullptr;
   core::Map<Oid, Table> tables_;
+  // The tables that the server has shown us changes of, by their files, until they may have changed.
+  core::Map<std::uint64_t, Oid> files_;
   core::Map<TransactionId, core::Vector<core::String>> notices_;  // bodies, of transactions that have not ended
   std::size_t unmatched_bytes_ = 0;
   std::uint32_t steps_ = 0;
