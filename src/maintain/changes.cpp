@@ -25,59 +25,70 @@ void Maintainer::on_declaration(const Commit& commit, const Change& change) {
   }
 }
 
-void Maintainer::find_holders(const TableChanges& table, const Change& change) {
-  const auto known = tables_.find(table.table);
-  if (known == tables_.end()) return;
-  std::array<std::optional<std::string_view>, 2> keys;
-  const bool usable = known->second.layout == table.shape->layout.signature && parts_.evaluator.attempt([&] {
-    List* columns = NIL;
-    for (const int column : known->second.columns) columns = lappend_int(columns, column);
-    keys = {key_in(change.old_row, columns), key_in(change.new_row, columns)};
-  });
-  const auto take = [&](Maintained* holder) { touched_.push_back(holder); };
-  // The DDL that changed the layout drops the holders.
-  if (usable && change.old_row.slot != nullptr && !keys[0]) return holdings_.holders.visit_all(take);
-  const auto take_from = [&](std::uint64_t shelf) {
-    for (const auto& key : keys) {
-      if (key) holdings_.holders.visit(Holdings::hash(shelf, *key), take);
-    }
-  };
-  const bool in_place = keys[0] && keys[0] == keys[1];
-  if (in_place) keys[1].reset();
-  take_from(table.table);
-  for (const Program* program : known->second.linked_by) {
-    if (!in_place || !leaves_target_alone(*program, *keys[0], table, change)) take_from(Holdings::shelf(*program));
-  }
+void Maintainer::lose_state(Maintained& entry, std::uint64_t commit) {
+  entry.state.reset();
+  // So that such changes cannot keep the checker busy with this entry alone.
+  entry.not_before = std::max(entry.not_before, protocol::now() + entry.entry->cost_us * protocol::kMicrosecond);
+  fall_behind(entry, commit);
 }
 
-bool Maintainer::leaves_target_alone(const Program& program, std::string_view key, const TableChanges& table,
-                                     const Change& change) {
-  const Maintained* holder = holdings_.holders.any(Holdings::hash(Holdings::shelf(program), key));
-  bool same = false;
-  return holder != nullptr && &holder->state->program() == &program &&
-         program.tables[1].source.layout == table.shape->layout.signature &&
-         parts_.evaluator.attempt([&] { same = holder->state->holds_target_as(key, change.new_row); }) && same;
+// False if it failed, and the family's targets are of no further use.
+bool Maintainer::change_targets(Family& family, const Change& change, const ChangedKeys& keys, std::uint64_t commit) {
+  std::array<const Target*, 2> changed{};
+  parts_.evaluator.reset();
+  if (!parts_.evaluator.attempt([&] { changed = family.targets.apply(change, keys, commit); })) return false;
+  for (const Target* target : changed) {
+    if (target == nullptr) continue;
+    for (const auto& [holder, links] : target->holders) {
+      holder->counts.patches++;
+      fall_behind(*holder, commit);
+    }
+  }
+  return true;
+}
+
+// Applies the change to the targets of links, and adds to touched_ the entries that hold the row themselves.
+void Maintainer::find_holders(const TableChanges& table, const Change& change, std::uint64_t commit) {
+  const auto known = tables_.find(table.table);
+  // The DDL that changes the layout drops the holders.
+  if (known == tables_.end() || known->second.layout != table.shape->layout.signature) return;
+  std::optional<ChangedKeys> keys;
+  parts_.evaluator.attempt([&] {
+    List* columns = NIL;
+    for (const int column : known->second.columns) columns = lappend_int(columns, column);
+    keys = ChangedKeys::of(change, columns);
+  });
+  const auto take = [&](const HeldRow* row) { touched_.push_back(&row->owner); };
+  if (!keys) holdings_.visit_all(take);
+  if (keys && keys->before) holdings_.visit(Holdings::hash(table.table, *keys->before), take);
+  if (keys && keys->after && keys->after != keys->before)
+    holdings_.visit(Holdings::hash(table.table, *keys->after), take);
+
+  core::Set<Maintained*> lost;
+  for (Family* family : known->second.linked_by) {
+    if (keys && family->program.tables[1].source.layout == known->second.layout &&
+        change_targets(*family, change, *keys, commit))
+      continue;
+    for (const auto& target : family->targets.all()) {
+      for (const auto& [holder, links] : target->holders) lost.insert(holder);
+    }
+  }
+  // Only now, as a family goes with its last state.
+  for (Maintained* holder : lost) lose_state(*holder, commit);
 }
 
 void Maintainer::apply(Maintained& entry, const TableChanges& table, const Change& change, std::uint64_t commit) {
   if (entry.state == nullptr) return fall_behind(entry, commit);
-  const pg::Array<Program::Table>& tables = entry.state->program().tables;
-  const Program::Table* source =
-      std::ranges::find(tables, table.table, [](const Program::Table& at) { return at.source.table; });
-  if (source == tables.end()) return;
+  const Source& source = entry.state->program().tables[0].source;
+  if (source.table != table.table) return;
   Applied applied = Applied::kLost;
-  if (source->source.layout == table.shape->layout.signature) {
-    with_state(entry, [&] {
-      applied = entry.state->apply(static_cast<int>(source - tables.begin()), change, parts_.evaluator);
-    });
-  }
+  // Each entry may decompress the row's values.
+  parts_.evaluator.reset();
+  if (source.layout == table.shape->layout.signature)
+    with_state(entry, [&] { applied = entry.state->apply(change, parts_.evaluator); });
   if (applied == Applied::kNothing) return;
-  if (applied == Applied::kLost) {
-    entry.state.reset();
-    // So that such changes cannot keep the checker busy with this entry alone.
-    entry.not_before = std::max(entry.not_before, protocol::now() + entry.entry->cost_us * protocol::kMicrosecond);
-  }
-  entry.counts.patches += applied == Applied::kChanged ? 1 : 0;
+  if (applied == Applied::kLost) return lose_state(entry, commit);
+  entry.counts.patches++;
   fall_behind(entry, commit);
 }
 
@@ -94,7 +105,7 @@ void Maintainer::on_change(const Commit& commit, const TableChanges& table, cons
       fall_behind(*entry, commit.number);
     }
   }
-  find_holders(table, change);
+  find_holders(table, change, commit.number);
   // Each once, or a count would take the change twice.
   std::ranges::sort(touched_);
   touched_.erase(std::unique(touched_.begin(), touched_.end()), touched_.end());

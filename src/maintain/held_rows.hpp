@@ -1,105 +1,81 @@
-// The rows of one table that a maintained entry holds, by key.
+// The rows of its first source that a maintained entry holds.
 #pragma once
 
 #include "core/postings.hpp"
 // The server's headers go last.
-#include "maintain/program.hpp"
+#include "maintain/targets.hpp"
 
 namespace cachematic::maintain {
-
-struct Maintained;
-
-// Which entries hold which rows, so that a change to one finds them. A row of a first source is on its table's shelf.
-// A link's target is on that of its program, whose entries all hold it alike, so that one can speak for the others.
-class Holdings {
- public:
-  static std::uint64_t shelf(const Program& program) { return reinterpret_cast<std::uintptr_t>(&program); }
-  static uint32 hash(std::uint64_t shelf, std::string_view key) {
-    return static_cast<uint32>(protocol::hash(key, shelf));
-  }
-  core::Postings<Maintained> holders;
-};
 
 struct HeldRow : core::Metered {
   enum Place : std::uint8_t { kNowhere, kLoose, kShown, kHidden };
 
-  core::Vector<char> tuple;   // empty for a target that is known not to exist
-  std::uint64_t arrival = 0;  // the order where the query gives none
-  Place place = kNowhere;     // in Lines
-
+  HeldRow(std::string_view its_key, Maintained& its_owner, std::uint64_t its_arrival)
+      : key(its_key), owner(its_owner), arrival(its_arrival) {}
   std::string_view bytes() const { return {tuple.data(), tuple.size()}; }
+
+  core::String key;
+  core::Vector<char> tuple;
+  Maintained& owner;
+  Target* target = nullptr;  // of a link that is not null
+  std::uint64_t arrival;     // the order where the query gives none
+  Place place = kNowhere;    // in Lines
+};
+
+// Every entry's rows, by table and key, so that a change to one finds its holders.
+struct Holdings : core::Postings<HeldRow> {
+  static uint32 hash(Oid table, std::string_view key) { return static_cast<uint32>(protocol::hash(key, table)); }
 };
 
 class HeldRows {
  public:
-  struct Hash {
-    using is_transparent = void;
-    std::size_t operator()(std::string_view key) const { return protocol::hash(key); }
-  };
-  using Map = core::Map<core::String, std::unique_ptr<HeldRow>, Hash, std::equal_to<>>;
-
-  HeldRows(Holdings& holdings, Maintained& owner, std::uint64_t shelf)
-      : holdings_(holdings), owner_(owner), shelf_(shelf) {}
+  HeldRows(Family& family, Holdings& holdings, Maintained& owner)
+      : family_(family), holdings_(holdings), owner_(owner) {}
   HeldRows(const HeldRows&) = delete;
   HeldRows& operator=(const HeldRows&) = delete;
   ~HeldRows() {
-    for (const auto& [hash, count] : hashes_) holdings_.holders.remove(hash, &owner_);
+    for (const auto& row : rows_) let_go(*row);
   }
 
-  HeldRow* find(std::string_view key) const {
-    const auto found = rows.find(key);
-    return found != rows.end() ? found->second.get() : nullptr;
-  }
+  const Keyed<HeldRow>& all() const { return rows_; }
+  HeldRow* find(std::string_view key) const { return rows_.find(key); }
+  std::int64_t size() const { return static_cast<std::int64_t>(rows_.size()); }
+  bool overfull() const { return rows_.size() > kGrowth * kMaxHeldRows || bytes_ > kGrowth * kMaxHeldBytes; }
 
   // The key must be new.
-  HeldRow& add(std::string_view key, std::string_view tuple) {
-    HeldRow& row = *rows.emplace(core::String(key), std::make_unique<HeldRow>()).first->second;
-    row.arrival = arrivals_++;
-    if (const uint32 hash = Holdings::hash(shelf_, key); hashes_[hash]++ == 0) holdings_.holders.add(hash, &owner_);
-    replace(row, tuple);
+  HeldRow& add(std::string_view key) {
+    HeldRow& row = rows_.add(std::make_unique<HeldRow>(key, owner_, arrivals_++));
+    holdings_.add(hash(row), &row);
     return row;
   }
 
-  void replace(HeldRow& row, std::string_view tuple) {
+  void fill(HeldRow& row, std::string_view tuple, std::optional<std::string_view> target_key) {
     bytes_ += tuple.size() - row.tuple.size();
     row.tuple.assign(tuple.begin(), tuple.end());
+    // In this order, so that a target that stays is not forgotten meanwhile.
+    Target* former = std::exchange(row.target, target_key ? &family_.targets.acquire(*target_key, owner_) : nullptr);
+    if (former != nullptr) family_.targets.release(*former, owner_);
   }
 
-  // The key must be held.
-  void erase(std::string_view key) {
-    const auto found = rows.find(key);
-    if (const uint32 hash = Holdings::hash(shelf_, key); --hashes_[hash] == 0) {
-      hashes_.erase(hash);
-      holdings_.holders.remove(hash, &owner_);
-    }
-    bytes_ -= found->second->tuple.size();
-    rows.erase(found);
+  void erase(HeldRow& row) {
+    let_go(row);
+    bytes_ -= row.tuple.size();
+    rows_.erase(row);
   }
-
-  // With room to spare over what a load allows, so that an entry at the edge is not loaded for each change.
-  bool overfull() const { return rows.size() > 2 * kMaxHeldRows || bytes_ > 2 * kMaxHeldBytes; }
-
-  Map rows;
 
  private:
+  uint32 hash(const HeldRow& row) const { return Holdings::hash(family_.program.tables[0].source.table, row.key); }
+  void let_go(HeldRow& row) {
+    holdings_.remove(hash(row), &row);
+    if (row.target != nullptr) family_.targets.release(*row.target, owner_);
+  }
+
+  Family& family_;
   Holdings& holdings_;
   Maintained& owner_;
-  std::uint64_t shelf_;
-  core::Map<uint32, uint32> hashes_;  // two keys can share one
+  Keyed<HeldRow> rows_;
   std::size_t bytes_ = 0;
   std::uint64_t arrivals_ = 0;
 };
-
-// The key of a row, or nothing if one of its columns is null or unknown. Inside Evaluator::attempt().
-inline std::optional<std::string_view> key_in(const invalidator::Row& row, const List* columns) {
-  pg::Buffer key;
-  if (row.slot == nullptr || columns == NIL || !row.knows(columns)) return std::nullopt;
-  for (int n = 0; n < list_length(columns); n++) {
-    const int index = list_nth_int(columns, n) - 1;
-    if (row.slot->tts_isnull[index]) return std::nullopt;
-    append_key(key, row.slot->tts_values[index], TupleDescAttr(row.slot->tts_tupleDescriptor, index));
-  }
-  return key.bytes();
-}
 
 }  // namespace cachematic::maintain

@@ -4,9 +4,9 @@ namespace cachematic::maintain {
 
 namespace {
 
-NullableDatum sort_value(const Program::SortKey& key, const Lines::Rows& rows, const Program& program,
+NullableDatum sort_value(const Program::SortKey& key, const HeldRow* row, const Target* target, const Program& program,
                          Evaluator& evaluator) {
-  return evaluator.evaluate(key.expression, program.open(key.source, rows.at(key.source)->bytes()));
+  return evaluator.evaluate(key.expression, program.open(key.source, key.source == 0 ? row->bytes() : target->bytes()));
 }
 
 }  // namespace
@@ -18,71 +18,79 @@ void Lines::loosen(HeldRow& row) {
   row.place = HeldRow::kLoose;
 }
 
-void Lines::loosen_links_to(const HeldRow& target) {
-  const auto leaves = [&](const Rows& rows) {
-    if (rows[1] != &target) return false;
-    loose_.push_back(rows[0]);
-    rows[0]->place = HeldRow::kLoose;
+void Lines::loosen_outdated_links() {
+  const auto leaves = [&](const Line& line) {
+    if (line.target == nullptr || line.target->version == line.version) return false;
+    loose_.push_back(line.row);
+    line.row->place = HeldRow::kLoose;
     return true;
   };
-  std::erase_if(shown_, [&](const Line& line) { return leaves(line.rows); });
+  std::erase_if(shown_, leaves);
   std::erase_if(hidden_, leaves);
 }
 
 void Lines::remove(const HeldRow& row) {
-  switch (row.place) {
-    case HeldRow::kNowhere:
-      break;
-    case HeldRow::kLoose:
-      std::erase(loose_, &row);
-      break;
-    case HeldRow::kShown:
-      std::erase_if(shown_, [&](const Line& line) { return line.rows[0] == &row; });
-      break;
-    case HeldRow::kHidden:
-      std::erase_if(hidden_, [&](const Rows& rows) { return rows[0] == &row; });
-      break;
+  if (row.place == HeldRow::kNowhere) return;
+  if (row.place == HeldRow::kLoose) {
+    std::erase(loose_, &row);
+  } else {
+    std::erase_if(row.place == HeldRow::kShown ? shown_ : hidden_, [&](const Line& line) { return line.row == &row; });
   }
 }
 
-std::size_t Lines::position_of(const Rows& rows, const Program& program, Evaluator& evaluator) const {
+std::size_t Lines::position_of(const HeldRow& row, const Program& program, Evaluator& evaluator) const {
   const pg::Array<Program::SortKey>& keys = program.sort_keys;
   auto* own = pg::make<NullableDatum>(keys.size());
-  for (std::size_t n = 0; n < keys.size(); n++) own[n] = sort_value(keys[n], rows, program, evaluator);
-  const auto comes_first = [&](const Line& line) {
+  for (std::size_t n = 0; n < keys.size(); n++) own[n] = sort_value(keys[n], &row, row.target, program, evaluator);
+  const auto comes_first = [&](const Line& placed) {
     for (std::size_t n = 0; n < keys.size(); n++) {
-      const NullableDatum other = sort_value(keys[n], line.rows, program, evaluator);
+      const NullableDatum other = sort_value(keys[n], placed.row, placed.target, program, evaluator);
       const int order = ApplySortComparator(other.value, other.isnull, own[n].value, own[n].isnull, &keys[n].order);
       if (order != 0) return order < 0;
     }
-    return line.rows[0]->arrival < rows[0]->arrival;
+    return placed.row->arrival < row.arrival;
   };
   // A feed's new row comes first.
   if (shown_.empty() || !comes_first(shown_.front())) return 0;
   return std::partition_point(shown_.begin() + 1, shown_.end(), comes_first) - shown_.begin();
 }
 
-void Lines::place(HeldRow* target, const Program& program, Evaluator& evaluator) {
-  const Rows rows{loose_.back(), target};
-  const bool shown =
-      program.recipe.method != Method::kLink ||
-      (target != nullptr && !target->tuple.empty() && program.passes(1, program.open(1, target->bytes()), evaluator));
-  if (shown) {
-    const auto position = static_cast<std::ptrdiff_t>(position_of(rows, program, evaluator));
-    shown_.insert(shown_.begin() + position, {rows, {}});
-  } else {
-    hidden_.push_back(rows);
+void Lines::place_loose_rows(const Program& program, Evaluator& evaluator) {
+  // In the order of their coming, which in a feed puts each before the last.
+  for (HeldRow* row : loose_) {
+    Target* target = row->target;
+    const auto line = [&] { return Line{row, target, target != nullptr ? target->version : 0, {}}; };
+    const bool shown =
+        program.recipe.method != Method::kLink ||
+        (target != nullptr && !target->tuple.empty() && program.passes(1, program.open(1, target->bytes()), evaluator));
+    if (shown) {
+      const auto position = static_cast<std::ptrdiff_t>(position_of(*row, program, evaluator));
+      shown_.insert(shown_.begin() + position, line());
+    } else {
+      hidden_.push_back(line());
+    }
+    row->place = shown ? HeldRow::kShown : HeldRow::kHidden;
+    if (target != nullptr) target_commit_ = std::max(target_commit_, target->commit);
   }
-  rows[0]->place = shown ? HeldRow::kShown : HeldRow::kHidden;
-  loose_.pop_back();
+  loose_.clear();
 }
 
-pg::Array<const HeldRow*> Lines::targets() const {
-  pg::Array<const HeldRow*> found;
-  for (const Line& line : shown_) found.push(line.rows[1]);
-  for (const Rows& rows : hidden_) found.push(rows[1]);
-  found.sort_unique();
-  return found;
+bool Lines::targets_exceed(std::size_t bytes) const {
+  pg::Array<const Target*> targets;
+  for (const auto* lines : {&shown_, &hidden_}) {
+    for (const Line& line : *lines) {
+      if (line.target != nullptr) targets.push(line.target);
+    }
+  }
+  const auto exceed = [&] {
+    std::size_t sum = 0;
+    for (const Target* target : targets) sum += target->tuple.size();
+    return sum > bytes;
+  };
+  if (!exceed()) return false;
+  // Several links can have one target.
+  targets.sort_unique();
+  return exceed();
 }
 
 }  // namespace cachematic::maintain

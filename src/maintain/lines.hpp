@@ -5,35 +5,39 @@
 
 namespace cachematic::maintain {
 
-// Each row of the first source is loose, shown or hidden. Whoever changes or frees a held row says so first.
+// Each held row is loose, shown or hidden. Whoever changes or frees one says so first. A target changes unannounced,
+// and its lines notice by its version.
 class Lines {
  public:
-  // A row of the first source, and for a link its target, which is null if the link is.
-  using Rows = std::array<HeldRow*, 2>;
   struct Line {
-    Rows rows;
-    core::String json;  // once it has been needed
+    HeldRow* row;
+    Target* target;  // the row's, as it was placed
+    std::uint64_t version;
+    core::Vector<char> json;  // once it has been needed
   };
 
   // The row is new or about to change.
   void loosen(HeldRow& row);
-  void loosen_links_to(const HeldRow& target);
+  void loosen_outdated_links();
   void remove(const HeldRow& row);
 
   std::span<HeldRow* const> loose() const { return loose_; }
-  // Places the last loose row. Inside Evaluator::attempt().
-  void place(HeldRow* target, const Program& program, Evaluator& evaluator);
+  // Inside Evaluator::attempt(), with no link outdated and no target unknown.
+  void place_loose_rows(const Program& program, Evaluator& evaluator);
 
   std::span<Line> shown() { return shown_; }
-  // The targets of the rows that are not loose, sorted.
-  pg::Array<const HeldRow*> targets() const;
+  // The latest commit that changed a target that has been placed.
+  std::uint64_t target_commit() const { return target_commit_; }
+  // With no row loose.
+  bool targets_exceed(std::size_t bytes) const;
 
  private:
-  std::size_t position_of(const Rows& rows, const Program& program, Evaluator& evaluator) const;
+  std::size_t position_of(const HeldRow& row, const Program& program, Evaluator& evaluator) const;
 
   core::Vector<HeldRow*> loose_;
   core::Vector<Line> shown_;
-  core::Vector<Rows> hidden_;  // links whose target is absent, or fails its conditions
+  core::Vector<Line> hidden_;  // links whose target is absent, or fails its conditions
+  std::uint64_t target_commit_ = 0;
 };
 
 }  // namespace cachematic::maintain

@@ -6,8 +6,10 @@ namespace cachematic::maintain {
 
 namespace {
 
+using invalidator::Change;
 using invalidator::Commit;
 using invalidator::Submission;
+using invalidator::TableChanges;
 using invalidator::Xids;
 using protocol::Refusal;
 
@@ -62,59 +64,72 @@ void Maintainer::take_value(Maintained& entry, protocol::Reader message, protoco
   entry.undrafted = {missed.empty() ? verdict.commit : missed.front()->number, now - duration};
 }
 
-std::shared_ptr<const Program> Maintainer::program_for(std::string_view recipe) {
-  if (const auto found = programs_.find(recipe); found != programs_.end()) return found->second.lock();
-  std::shared_ptr<const Program> program;
+std::shared_ptr<Family> Maintainer::family_for(std::string_view recipe) {
+  if (const auto found = families_.find(recipe); found != families_.end()) return found->second.lock();
+  std::shared_ptr<Family> family;
   parts_.evaluator.survive([&] {
-    program.reset(new Program(recipe), [this](const Program* unused) {
-      programs_.erase(std::string_view(unused->text));
-      if (const auto target = tables_.find(unused->tables.back().source.table); target != tables_.end())
+    family.reset(new Family(recipe), [this](Family* unused) {
+      families_.erase(std::string_view(unused->program.encoded));
+      if (const auto target = tables_.find(unused->program.tables.back().source.table); target != tables_.end())
         target->second.linked_by.erase(unused);
       delete unused;
     });
-    programs_.emplace(program->text, program);
+    families_.emplace(family->program.encoded, family);
   });
-  return program;
+  return family;
 }
 
-void Maintainer::watch(const Program& program) {
-  for (const Program::Table& table : program.tables) {
+void Maintainer::watch(Family& family) {
+  for (const Program::Table& table : family.program.tables) {
     parts_.decoder.take_rows_of(table.source.table);
     if (table.source.key == NIL) continue;
     HeldTable& held = tables_[table.source.table];
     held.layout = table.source.layout;
     held.columns.clear();
     for (int n = 0; n < list_length(table.source.key); n++) held.columns.push_back(list_nth_int(table.source.key, n));
-    if (&table != program.tables.begin()) held.linked_by.insert(&program);
+    if (&table != family.program.tables.begin()) held.linked_by.insert(&family);
   }
 }
 
-// Applies the commits that the snapshot missed, in the sources from `first_source` on. If it cannot, the state is lost.
-void Maintainer::replay(Maintained& entry, Xids snapshot, std::size_t first_source) {
-  core::Vector<Oid> tables;
-  for (const Program::Table& table : entry.state->program().tables.span().subspan(first_source))
-    tables.push_back(table.source.table);
-  const auto concerns = [&](const invalidator::TableChanges& changes) {
-    return std::ranges::find(tables, changes.table) != tables.end();
-  };
-  if (std::ranges::any_of(tables, [&](Oid table) { return parts_.recent.forgot(snapshot, table); }))
-    return entry.state.reset();
-
+// Applies the source's changes that the snapshot missed. False if they are not all at hand, or `apply` gives false.
+template <class Apply>
+bool Maintainer::replay(const Source& source, Xids snapshot, Apply apply) {
+  if (parts_.recent.forgot(snapshot, source.table)) return false;
   for (const Commit* commit : unseen_in_order(parts_.recent, snapshot)) {
-    for (const invalidator::TableChanges& changes : commit->tables) {
-      if (concerns(changes) && (changes.whole || changes.shape == nullptr || !commit->rows_kept()))
-        return entry.state.reset();
+    for (const TableChanges& changes : commit->tables) {
+      if (changes.table == source.table && (changes.whole || changes.shape == nullptr || !commit->rows_kept() ||
+                                            changes.shape->layout.signature != source.layout))
+        return false;
     }
-    for (std::size_t offset = 0; offset < commit->rows_size() && entry.state != nullptr;) {
+    for (std::size_t offset = 0; offset < commit->rows_size();) {
       const invalidator::RowChange row = commit->row_at(offset);
-      const invalidator::TableChanges& changes = commit->tables[row.table];
-      if (!concerns(changes)) continue;
+      const TableChanges& changes = commit->tables[row.table];
+      if (changes.table != source.table) continue;
       parts_.evaluator.reset();
-      std::optional<invalidator::Change> change;
-      if (!parts_.evaluator.attempt([&] { change.emplace(*changes.shape, row); })) return entry.state.reset();
-      apply(entry, changes, *change, commit->number);
+      std::optional<Change> change;
+      if (!parts_.evaluator.attempt([&] { change.emplace(*changes.shape, row); }) ||
+          !apply(changes, *change, commit->number))
+        return false;
     }
   }
+  return true;
+}
+
+// If they cannot be brought up to date, the state is lost.
+void Maintainer::add_targets(Maintained& entry, Xids snapshot, std::string_view links, std::string_view rows) {
+  Family& family = entry.state->family();
+  const Source& source = family.program.tables[1].source;
+  Targets loaded(family.program);
+  const auto apply_to_loaded = [&](const TableChanges&, const Change& change, std::uint64_t commit) {
+    std::optional<ChangedKeys> keys;
+    return parts_.evaluator.attempt([&] {
+      keys = ChangedKeys::of(change, source.key);
+      if (keys) loaded.apply(change, *keys, commit);
+    }) && keys;
+  };
+  if (!parts_.evaluator.attempt([&] { loaded.load(links, rows); }) || !replay(source, snapshot, apply_to_loaded))
+    return entry.state.reset();
+  family.targets.adopt(loaded);
 }
 
 void Maintainer::take_rows(Maintained& entry, protocol::Reader message) {
@@ -127,8 +142,8 @@ void Maintainer::take_rows(Maintained& entry, protocol::Reader message) {
   if (!parts_.admission.judge(scope).admitted()) return;
 
   invalidator::Templates& templates = parts_.store.templates();
-  const std::shared_ptr<const Program> program = program_for(recipe);
-  invalidator::Template* form = program != nullptr ? templates.acquire(form_text, parts_.evaluator) : nullptr;
+  const std::shared_ptr<Family> family = family_for(recipe);
+  invalidator::Template* form = family != nullptr ? templates.acquire(form_text, parts_.evaluator) : nullptr;
   entry.run_as_it_is = form == nullptr;
   if (form == nullptr) return;
   // A change to a row that is held finds the entry by that. With totals alone, any old row that is unknown may matter.
@@ -137,24 +152,28 @@ void Maintainer::take_rows(Maintained& entry, protocol::Reader message) {
   parts_.store.attach(enter(entry, scope),
                       invalidator::Table::make(*form, {values.data(), values.size()}, parts_.evaluator), 0);
   templates.release(*form);
-  watch(*program);
+  watch(*family);
 
-  entry.method = program->recipe.method;
-  entry.state = std::make_unique<State>(program, holdings_, entry, head.limit);
-  if (with_state(entry, [&, held = rows, linked = targets, sums = totals] {
-        entry.state->load(held, head.complete, linked, sums);
-      }))
-    replay(entry, snapshot, 0);
+  entry.method = family->program.recipe.method;
+  entry.state = std::make_unique<State>(family, holdings_, entry, head.limit);
+  const auto apply_to_entry = [&](const TableChanges& table, const Change& change, std::uint64_t commit) {
+    apply(entry, table, change, commit);
+    return entry.state != nullptr;
+  };
+  if (!with_state(entry, [&, held = rows, sums = totals] { entry.state->load(held, head.complete, sums); }) ||
+      !replay(family->program.tables[0].source, snapshot, apply_to_entry)) {
+    entry.state.reset();
+  } else if (entry.method == Method::kLink) {
+    add_targets(entry, snapshot, rows, targets);
+  }
   // Under steady writes whose row images do not suffice, every load is overtaken, and only a plain run gives a value.
   if (entry.state == nullptr && ++entry.failures > kMostLostLoads) entry.run_as_it_is = true;
 }
 
-// The other targets have had those commits already; but to apply them once more, in order, ends in the same rows.
 void Maintainer::take_targets(Maintained& entry, protocol::Reader message) {
   const Xids snapshot(message.bytes());
   const std::string_view targets = message.bytes();
-  if (entry.state != nullptr && with_state(entry, [&] { entry.state->add_targets(entry.fetching, targets); }))
-    replay(entry, snapshot, 1);
+  if (entry.state != nullptr) add_targets(entry, snapshot, entry.fetching, targets);
 }
 
 void Maintainer::conclude(protocol::Reader message) {

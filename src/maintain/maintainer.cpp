@@ -209,39 +209,22 @@ bool Maintainer::send(Maintained* entry, Job job, std::string_view more) {
   return true;
 }
 
-// Every state has taken in the same commits, so another's target is as good as a fetched one. Gives the links whose
-// targets no other entry of the program holds.
-pg::Buffer Maintainer::borrow_targets(Maintained& entry) {
-  pg::Buffer links;
-  for (const State::Missing& missing : entry.state->missing_targets()) {
-    const Maintained* lender =
-        holdings_.holders.any(Holdings::hash(Holdings::shelf(entry.state->program()), missing.target_key));
-    if (lender != nullptr && entry.state->borrow(missing.target_key, *lender->state)) {
-      // The row may be of a commit that is not visible yet.
-      entry.last_commit = std::max(entry.last_commit, lender->last_commit);
-    } else {
-      protocol::put_bytes(links, missing.link);
-    }
-  }
-  return links;
-}
-
 // Makes a draft, or asks the checker for what that needs.
 void Maintainer::advance(Maintained& entry, Instant now) {
   pg::Buffer missing;
   std::optional<std::string_view> value;
   parts_.evaluator.reset();
   if (entry.state != nullptr && with_state(entry, [&] {
-        missing = borrow_targets(entry);
+        missing = entry.state->links_to_fetch();
         if (missing.empty()) value = entry.state->write(parts_.evaluator);
       })) {
     if (value) {
-      entry.draft = {core::String(*value), entry.last_commit};
+      entry.draft = {core::String(*value), std::max(entry.last_commit, entry.state->target_commit())};
       entry.undrafted.reset();
       return;
     }
     core::String request;
-    protocol::put_bytes(request, entry.state->program().text);
+    protocol::put_bytes(request, entry.state->program().encoded);
     entry.fetching = missing.bytes();
     if (!missing.empty() && send(&entry, Job::kFetch, request + entry.fetching)) return;
     // A sum that is not finite would be so again after a load.

@@ -2,7 +2,7 @@
 // docs/maintained.md says what users see, and docs/architecture.md why it is right.
 #pragma once
 
-#include <set>
+#include <absl/container/btree_set.h>
 
 #include "insight/lister.hpp"
 #include "invalidator/admission.hpp"
@@ -56,11 +56,11 @@ class Maintainer {
 
  private:
   template <class Key>
-  using Queue = std::set<std::pair<Key, Maintained*>, std::less<>, core::Allocator<std::pair<Key, Maintained*>>>;
+  using Queue = absl::btree_set<std::pair<Key, Maintained*>, std::less<>, core::Allocator<std::pair<Key, Maintained*>>>;
   struct HeldTable {
     uint32 layout;
     core::Vector<int> columns;  // of its key
-    core::Set<const Program*> linked_by;
+    core::Set<Family*> linked_by;
   };
 
   Maintained& declare(std::string_view key, std::uint64_t commit);
@@ -70,7 +70,6 @@ class Maintainer {
   void hold(Maintained& entry, std::optional<Maintained::Behind> behind);
   void schedule(Maintained& entry, protocol::Instant due);
   void step(Maintained& entry, protocol::Instant now, bool hurry);
-  pg::Buffer borrow_targets(Maintained& entry);
   void advance(Maintained& entry, protocol::Instant now);
   void publish(Maintained& entry, protocol::Instant now);
   void withdraw(Maintained& entry);
@@ -80,9 +79,9 @@ class Maintainer {
   bool serving() const;
 
   void on_declaration(const invalidator::Commit& commit, const invalidator::Change& change);
-  void find_holders(const invalidator::TableChanges& table, const invalidator::Change& change);
-  bool leaves_target_alone(const Program& program, std::string_view key, const invalidator::TableChanges& table,
-                           const invalidator::Change& change);
+  void find_holders(const invalidator::TableChanges& table, const invalidator::Change& change, std::uint64_t commit);
+  bool change_targets(Family& family, const invalidator::Change& change, const ChangedKeys& keys, std::uint64_t commit);
+  void lose_state(Maintained& entry, std::uint64_t commit);
   void apply(Maintained& entry, const invalidator::TableChanges& table, const invalidator::Change& change,
              std::uint64_t commit);
   template <class Body>
@@ -92,14 +91,16 @@ class Maintainer {
   void take_rows(Maintained& entry, protocol::Reader message);
   void take_targets(Maintained& entry, protocol::Reader message);
   core::Entry& enter(Maintained& entry, const invalidator::Submission& scope);
-  std::shared_ptr<const Program> program_for(std::string_view recipe);
-  void watch(const Program& program);
-  void replay(Maintained& entry, invalidator::Xids snapshot, std::size_t first_source);
+  std::shared_ptr<Family> family_for(std::string_view recipe);
+  void watch(Family& family);
+  template <class Apply>
+  bool replay(const Source& source, invalidator::Xids snapshot, Apply apply);
+  void add_targets(Maintained& entry, invalidator::Xids snapshot, std::string_view links, std::string_view rows);
 
   Parts parts_;
   Oid declarations_ = InvalidOid, expiries_ = InvalidOid;
   Holdings holdings_;
-  core::Map<std::string_view, std::weak_ptr<const Program>> programs_;
+  core::Map<std::string_view, std::weak_ptr<Family>> families_;
   core::Map<Oid, HeldTable> tables_;  // the tables whose rows have been held
   core::Vector<std::unique_ptr<Maintained>> slots_;
   core::Vector<std::size_t> free_slots_;

@@ -23,12 +23,33 @@ std::string_view in_utf8(const char* text) {
 
 }  // namespace
 
-Program::Program(std::string_view encoded) : text(encoded) {
+std::optional<std::string_view> key_in(const invalidator::Row& row, const List* columns) {
+  pg::Buffer key;
+  if (row.slot == nullptr || columns == NIL || !row.knows(columns)) return std::nullopt;
+  for (int n = 0; n < list_length(columns); n++) {
+    const int index = list_nth_int(columns, n) - 1;
+    if (row.slot->tts_isnull[index]) return std::nullopt;
+    append_key(key, row.slot->tts_values[index], TupleDescAttr(row.slot->tts_tupleDescriptor, index));
+  }
+  return key.bytes();
+}
+
+std::string_view flatten(TupleTableSlot* row) {
+  for (int i = 0; i < row->tts_tupleDescriptor->natts; i++) {
+    if (!row->tts_isnull[i] && TupleDescAttr(row->tts_tupleDescriptor, i)->attlen == -1) {
+      row->tts_values[i] = PointerGetDatum(PG_DETOAST_DATUM_PACKED(row->tts_values[i]));
+    }
+  }
+  HeapTuple tuple = heap_form_tuple(row->tts_tupleDescriptor, row->tts_values, row->tts_isnull);
+  return {reinterpret_cast<char*>(tuple->t_data), tuple->t_len};
+}
+
+Program::Program(std::string_view encoded_recipe) : encoded(encoded_recipe) {
   memory_.fill([&] { compile(); });
 }
 
 void Program::compile() {
-  recipe = Recipe::decode(text.c_str());
+  recipe = Recipe::decode(encoded.c_str());
   time_zone_ = pg_tzset(recipe.style.time_zone);
   if (time_zone_ == nullptr) elog(ERROR, "time zone \"%s\" is not known", recipe.style.time_zone);
   for (const Source& source : recipe.sources) {
@@ -49,17 +70,17 @@ void Program::compile() {
     Column& column = columns_.push({});
     if (output.expression == nullptr) continue;
     column.expression = Expression::compile(output.expression);
-    // to_jsonb() would look for a user's cast from an enum, and call it.
-    const Oid type = getBaseType(exprType(output.expression));
-    column.is_enum = type_is_enum(type);
+    column.type = getBaseType(exprType(output.expression));
+    column.is_enum = type_is_enum(column.type);
     fmgr_info(F_TO_JSONB, &column.to_jsonb);
     fmgr_info_set_expr(
-        pg::as<Node>(makeFuncExpr(F_TO_JSONB, JSONBOID,
-                                  pg::list_of({makeNullConst(column.is_enum ? TEXTOID : type, -1, InvalidOid)}),
+        pg::as<Node>(makeFuncExpr(F_TO_JSONB, JSONBOID, pg::list_of({makeNullConst(column.type, -1, InvalidOid)}),
                                   InvalidOid, InvalidOid, COERCE_EXPLICIT_CALL)),
         &column.to_jsonb);
   }
   order_members();
+  shows_target_alone = recipe.method == Method::kLink &&
+                       std::ranges::all_of(recipe.outputs, [](const Output& output) { return output.source == 1; });
 }
 
 // jsonb keeps the last of equal keys, and puts shorter ones first.
@@ -85,6 +106,30 @@ TupleTableSlot* Program::open(int source, std::string_view row) const {
   return ExecStoreVirtualTuple(slot);
 }
 
+std::string_view Program::key_of(int source, std::string_view row) const {
+  return key_in({open(source, row), nullptr}, tables[source].source.key).value_or("");
+}
+
+std::optional<std::string_view> Program::target_key(std::string_view link) const {
+  if (recipe.method != Method::kLink) return std::nullopt;
+  return key_in({open(0, link), nullptr}, lappend_int(NIL, recipe.link));
+}
+
+TupleTableSlot* Program::project(int source, const invalidator::Row& row, std::string_view held) const {
+  const Table& table = tables[source];
+  const TupleTableSlot* before = row.known != nullptr && !held.empty() ? open(source, held) : nullptr;
+  TupleTableSlot* slot = ExecClearTuple(table.slots[1]);
+  std::fill_n(slot->tts_isnull, slot->tts_tupleDescriptor->natts, true);
+  for (const auto* column : pg::Each<Var>(table.source.columns)) {
+    const int index = column->varattno - 1;
+    const TupleTableSlot* from = row.known == nullptr || row.known[index] ? row.slot : before;
+    if (from == nullptr) return nullptr;
+    slot->tts_values[index] = from->tts_values[index];
+    slot->tts_isnull[index] = from->tts_isnull[index];
+  }
+  return ExecStoreVirtualTuple(slot);
+}
+
 bool Program::passes(int source, TupleTableSlot* row, Evaluator& evaluator) const {
   return std::ranges::all_of(tables[source].conditions, [&](const Expression& condition) {
     const NullableDatum result = evaluator.evaluate(condition, row);
@@ -97,23 +142,42 @@ NullableDatum Program::evaluate(int output, TupleTableSlot* row, Evaluator& eval
   return expression.state != nullptr ? evaluator.evaluate(expression, row) : NullableDatum{};
 }
 
-pg::Buffer Program::write_outputs(int source, TupleTableSlot* row, Evaluator& evaluator) const {
+// Integers and text come out as they would through jsonb, at a fraction of the cost.
+void Program::write_value(StringInfo out, Column& column, NullableDatum value) {
+  if (value.isnull) return appendStringInfoString(out, "null");
+  // to_jsonb() would look for a user's cast from an enum, and call it.
+  if (column.is_enum) return escape_json(out, OidOutputFunctionCall(F_ENUM_OUT, value.value));
+  if (column.type == TEXTOID || column.type == VARCHAROID) return escape_json(out, TextDatumGetCString(value.value));
+  if (column.type == INT4OID || column.type == INT8OID) {
+    enlargeStringInfo(out, MAXINT8LEN + 1);
+    out->len += pg_lltoa(column.type == INT4OID ? DatumGetInt32(value.value) : DatumGetInt64(value.value),
+                         out->data + out->len);
+    return;
+  }
+  Jsonb* json = DatumGetJsonbP(FunctionCall1(&column.to_jsonb, value.value));
+  JsonbToCString(out, &json->root, VARSIZE(json));
+}
+
+std::string_view Program::write_object(std::array<std::string_view, 2> rows, Evaluator& evaluator) const {
   // Nothing else in the invalidator depends on these, so they are left as they are set.
   session_timezone = time_zone_;
   IntervalStyle = recipe.style.interval_style;
   extra_float_digits = recipe.style.extra_float_digits;
   bytea_output = recipe.style.bytea_output;
+  std::array<TupleTableSlot*, 2> slots{};
   pg::Buffer out;
+  StringInfo local = makeStringInfo();
+  out.push('{');
   for (const Member& member : members) {
-    if (recipe.outputs[member.output].source != source) continue;
-    Column& column = columns_[member.output];
-    NullableDatum value = evaluate(member.output, row, evaluator);
-    if (column.is_enum && !value.isnull)
-      value.value = CStringGetTextDatum(OidOutputFunctionCall(F_ENUM_OUT, value.value));
-    Jsonb* json = value.isnull ? nullptr : DatumGetJsonbP(FunctionCall1(&column.to_jsonb, value.value));
-    protocol::put_bytes(out, json == nullptr ? "null" : in_utf8(JsonbToCString(nullptr, &json->root, VARSIZE(json))));
+    const int source = recipe.outputs[member.output].source;
+    if (slots.at(source) == nullptr) slots.at(source) = open(source, rows.at(source));
+    resetStringInfo(local);
+    write_value(local, columns_[member.output], evaluate(member.output, slots.at(source), evaluator));
+    for (const std::string_view part : {member.lead, in_utf8(local->data)}) out.append(part.data(), part.size());
   }
-  return out;
+  out.push('}');
+  pfree(local->data);
+  return out.bytes();
 }
 
 }  // namespace cachematic::maintain

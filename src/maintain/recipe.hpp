@@ -13,6 +13,8 @@ constexpr std::size_t kMaxValueBytes = std::size_t{512} << 10U;
 // Past either of these, the invalidator does not hold an entry's rows.
 constexpr std::size_t kMaxHeldRows = 1000;
 constexpr std::size_t kMaxHeldBytes = std::size_t{512} << 10U;
+// Once loaded, it may grow to this many times those, so that one at the edge is not loaded for each change.
+constexpr std::size_t kGrowth = 2;
 
 // How many rows past its limit a top-K entry is loaded with.
 inline std::int64_t spare_rows(std::int64_t limit) {

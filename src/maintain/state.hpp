@@ -15,26 +15,21 @@ enum class Applied : std::uint8_t {
 // is of no further use.
 class State : public core::Metered {
  public:
-  State(std::shared_ptr<const Program> program, Holdings& holdings, Maintained& owner, std::int64_t limit);
+  State(std::shared_ptr<Family> family, Holdings& holdings, Maintained& owner, std::int64_t limit);
 
   // `complete` says that no other rows match. `totals` stand in for the rows of a count.
-  void load(std::string_view rows, bool complete, std::string_view targets, std::string_view totals);
-  // The targets of the links that missing_targets() gave.
-  void add_targets(std::string_view links, std::string_view targets);
+  void load(std::string_view rows, bool complete, std::string_view totals);
 
-  const Program& program() const { return *program_; }
-  Applied apply(int source, const invalidator::Change& change, Evaluator& evaluator);
-  // Whether it holds this target, and the row has the same held columns. This needs no arguments bound.
-  bool holds_target_as(std::string_view key, const invalidator::Row& row);
-  // The links whose targets are not held.
-  struct Missing {
-    std::string_view link, target_key;
-  };
-  pg::Array<Missing> missing_targets();
-  // Takes a target from a state of the same program, if that holds it.
-  bool borrow(std::string_view key, const State& lender);
-  // With none missing. Nothing if there are too few rows left to tell.
+  Family& family() const { return *family_; }
+  const Program& program() const { return family_->program; }
+  // A change to the first source.
+  Applied apply(const invalidator::Change& change, Evaluator& evaluator);
+  // The links whose targets are unknown, each by put_bytes().
+  pg::Buffer links_to_fetch();
+  // With none to fetch. Nothing if there are too few rows left to tell, or too much to hold.
   std::optional<std::string_view> write(Evaluator& evaluator);
+  // The latest commit that has come into the value through a target.
+  std::uint64_t target_commit() const { return lines_.target_commit(); }
 
  private:
   struct Total {
@@ -42,29 +37,21 @@ class State : public core::Metered {
     core::Vector<char> sum;  // a numeric
   };
 
-  // Each is false if nothing changed.
+  // False if nothing changed.
   bool set_row(std::string_view key, std::string_view tuple);
-  bool erase_row(std::string_view key);
-  bool set_target(std::string_view key, std::string_view tuple);
-  bool erase_target(std::string_view key);
+  void erase_row(HeldRow& row);
 
-  TupleTableSlot* project(int source, const invalidator::Row& row, const HeldRow* held);
-  std::optional<std::string_view> target_key(std::string_view link);
-  std::string_view key_of(int source, std::string_view row);
   Applied apply_to_rows(const invalidator::Change& change, Evaluator& evaluator);
-  Applied apply_to_targets(const invalidator::Change& change);
   Applied apply_to_totals(const invalidator::Change& change, Evaluator& evaluator);
   bool add_to_totals(TupleTableSlot* row, int sign, Evaluator& evaluator);
   void clear_totals();
   bool within_horizon(TupleTableSlot* row, Evaluator& evaluator);
-  void place_loose_rows(Evaluator& evaluator);
   void trim(Evaluator& evaluator);
-  void forget_unlinked_targets();
   bool write_totals(pg::Buffer& out, Evaluator& evaluator);
-  std::string_view json_of(const Lines::Rows& rows, Evaluator& evaluator);
+  std::string_view json_of(Lines::Line& line, Evaluator& evaluator);
 
-  std::shared_ptr<const Program> program_;
-  HeldRows rows_, targets_;
+  std::shared_ptr<Family> family_;
+  HeldRows rows_;
   Lines lines_;  // none for a count
   std::int64_t limit_;
   bool holds_rows_ = true;
