@@ -22,12 +22,16 @@ struct Posting {
 struct Read : core::Attachment {
   Template* form;
   core::Entry* entry;
-  std::uint32_t statement;  // which to run again when a change matches, or 0
-  std::uint32_t use;        // the statement's number in the statistics
-  // A scope's record bounds these.
-  std::uint64_t values_size : 21;
+  std::uint32_t statement;         // which to run again when a change matches, or 0
+  std::uint32_t use;               // the statement's number in the statistics
+  std::uint64_t values_size : 21;  // a scope's record bounds it
   std::uint64_t postings_at : 23;
   std::uint64_t posting_count : 20;
+
+  // Ends and postings may be computed from the values, so the record does not bound them.
+  static bool can_hold(std::size_t bytes, std::size_t postings) {
+    return bytes + alignof(Posting) <= (1U << 23U) && postings < (1U << 20U);
+  }
 
   const char* bytes() const { return reinterpret_cast<const char*>(this + 1); }
   std::string_view values() const { return {bytes(), values_size}; }

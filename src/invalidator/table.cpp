@@ -56,7 +56,8 @@ OwnedRead Table::make(Template& form, std::string_view values, Evaluator& evalua
     bytes.append(values.data(), values.size());
     postings = place(*form.path, evaluator, values.data(), bytes);
   });
-  if (placed) return make_read(form, bytes.bytes(), values.size(), postings.span());
+  if (placed && Read::can_hold(bytes.size(), postings.size()))
+    return make_read(form, bytes.bytes(), values.size(), postings.span());
   const Posting everything{form.path->parts.back()->index->number, 0, 0};
   return make_read(form, values, values.size(), {&everything, 1});
 }
