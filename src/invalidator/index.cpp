@@ -215,6 +215,7 @@ std::unique_ptr<Index> Index::make(const IndexKey& key) {
 }
 
 void Index::find(const Row& row, Evaluator& evaluator, Candidates& found) {
+  evaluator.reset();
   if (!row.knows(columns_) || !evaluator.attempt([&] { probe(row.slot, evaluator, found); })) find_all(found);
 }
 

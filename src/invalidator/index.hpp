@@ -56,7 +56,8 @@ class Index : public core::Metered {
   virtual void add(Read* read, Posting posting) = 0;
   virtual void remove(Read* read, Posting posting) = 0;
   virtual std::size_t count(uint32 /*hash*/) const { return 0; }
-  // A row that lacks a column, or on which an expression fails, may belong to any read here.
+  // A row that lacks a column, or on which an expression fails, may belong to any read here. Resets the
+  // evaluator's memory.
   void find(const Row& row, Evaluator& evaluator, Candidates& found);
 
   const List* columns() const { return columns_; }

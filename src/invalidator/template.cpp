@@ -112,6 +112,7 @@ bool Template::affects_partial(std::string_view returned, const Change& change, 
 
 bool Template::affects(std::string_view values, const Change& change, Evaluator& evaluator) const {
   if (!change.may_touch(used) || (!form.any_update && !change.may_touch(form.columns))) return false;
+  evaluator.reset();
   const std::string_view returned = bind(values, evaluator);
   if (change.partial()) return affects_partial(returned, change, evaluator);
   const Truth before = contains(change.old_row, evaluator);

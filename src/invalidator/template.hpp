@@ -16,7 +16,8 @@ class Template : public core::Metered {
   // May throw pg::Error.
   explicit Template(std::string_view encoded);
 
-  // Unknown, or an error, counts as yes. `values` are aligned.
+  // Unknown, or an error, counts as yes. `values` are aligned. Resets the evaluator's memory, as each read's test may
+  // leave a decompressed copy of the row there.
   bool affects(std::string_view values, const Change& change, Evaluator& evaluator) const;
 
   // Binds the arguments, and gives the rest of the values: a pg::Returned and its rows.

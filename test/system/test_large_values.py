@@ -1,5 +1,30 @@
 """Values of megabytes, in a changed row or computed from a read's arguments, must not hurt the invalidator."""
 
+import re
+from pathlib import Path
+
+import pytest
+
+
+def peak_memory(pid):
+    return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) << 10
+
+
+@pytest.mark.parametrize("condition", ["strpos(body, 'word {n}') > length(body) - 9", "strpos(body, 'word {n}') = 1"],
+                         ids=["many reads", "many indexes"])
+def test_a_compressed_value_is_not_held_once_for_each_test(new_stack, condition):
+    stack = new_stack()
+    cache = stack.cache()
+    stack.sql("CREATE TABLE notes (id int PRIMARY KEY, body text)")
+    for n in range(100):
+        cache.fill(f"k{n}", "SELECT id FROM notes WHERE " + condition.format(n=n))
+    pid = stack.status()["pid"]
+    before = peak_memory(pid)
+    stack.sql("INSERT INTO notes VALUES (1, repeat('x', 2000000))")
+    cache.sync()
+    assert cache.holds("k0")
+    assert peak_memory(pid) - before < 50 << 20
+
 
 def test_a_range_whose_end_is_larger_than_any_argument(new_stack):
     stack = new_stack()
