@@ -92,7 +92,8 @@ void start(pg::Database& database, Child& child, Instant now) {
     return;
   }
   // One that keeps failing is started ever more slowly.
-  child.delay = now - child.started > 10 * kSecond ? 50 * kMillisecond : std::min(2 * child.delay, 2 * kSecond);
+  const bool failing = child.delay != 0 && now - child.started <= 10 * kSecond;
+  child.delay = failing ? std::min(2 * child.delay, 2 * kSecond) : 50 * kMillisecond;
   child.started = now;
   child.next_start = now + child.delay;
   child.handle = unwanted ? nullptr : start_worker("invalidator", database.oid);
