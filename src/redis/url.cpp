@@ -191,25 +191,4 @@ std::optional<std::string> url_problem(std::string_view url) {
   }
 }
 
-std::string redacted(std::string_view url) {
-  if (url_problem(url)) return "(malformed URL)";
-  std::string out(take_scheme(url).name);
-  out += "://";
-  std::string_view place = cut(url, '?');
-  if (const std::size_t at = place.substr(0, place.find('/')).rfind('@'); at != kNowhere) {
-    // A lone word is hidden too: redis-cli reads it as a password, so people write one there.
-    const std::size_t colon = place.substr(0, at).find(':');
-    if (colon != kNowhere) out += place.substr(0, colon + 1);
-    out += "***";
-    place.remove_prefix(at);
-  }
-  out += place;
-  for (char separator = '?'; !url.empty(); separator = '&') {
-    const std::string_view option = cut(url, '&');
-    out += separator;
-    out += option.starts_with("sentinel_password") ? "sentinel_password=***" : option;
-  }
-  return out;
-}
-
 }  // namespace cachematic::redis

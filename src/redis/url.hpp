@@ -45,7 +45,4 @@ Url parse_url(std::string_view url);
 // Nothing if the URL is fine, or else a sentence that names the fault and never holds the password.
 std::optional<std::string> url_problem(std::string_view url);
 
-// The URL in a form that is safe to log.
-std::string redacted(std::string_view url);
-
 }  // namespace cachematic::redis

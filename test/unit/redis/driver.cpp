@@ -49,9 +49,9 @@ int until(Clock::time_point time) {
 }
 
 Words describe_url(const std::string& text) {
-  if (const auto problem = url_problem(text)) return {redacted(text), *problem};
+  if (const auto problem = url_problem(text)) return {*problem};
   const Url url = parse_url(text);
-  Words words{redacted(text), url.credentials.user, url.credentials.password, to_string(url.database), url.service};
+  Words words{url.credentials.user, url.credentials.password, to_string(url.database), url.service};
   for (const Endpoint& endpoint : url.endpoints) words.push_back(endpoint.text());
   return words;
 }

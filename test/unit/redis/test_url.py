@@ -8,15 +8,14 @@ from redis.crc import key_slot
 
 
 @pytest.mark.parametrize("url, parts", [
-    ("redis://host", ["redis://host", "", "", "0", "", "host:6379"]),
-    ("REDIS://host:1/", ["redis://host:1/", "", "", "0", "", "host:1"]),
-    ("rediss://u%40:s3cret%2F:@@[::1]:7/15", ["rediss://u%40:***@[::1]:7/15", "u@", "s3cret/:@", "15", "", "[::1]:7"]),
-    ("redis://s3cret@host?db=2", ["redis://***@host?db=2", "s3cret", "", "2", "", "host:6379"]),
-    ("unix:///run/a%20b@c.sock", ["unix:///run/a%20b@c.sock", "", "", "0", "", "/run/a b@c.sock"]),
-    ("redis+unix://:s3cret@/s?db=3", ["redis+unix://:***@/s?db=3", "", "s3cret", "3", "", "/s"]),
-    ("redis+cluster://a,b:2", ["redis+cluster://a,b:2", "", "", "0", "", "a:6379", "b:2"]),
-    ("rediss+sentinel://a,b:2/main/4?sentinel_password=s3cret",
-     ["rediss+sentinel://a,b:2/main/4?sentinel_password=***", "", "", "4", "main", "a:26379", "b:2"]),
+    ("redis://host", ["", "", "0", "", "host:6379"]),
+    ("REDIS://host:1/", ["", "", "0", "", "host:1"]),
+    ("rediss://u%40:s3cret%2F:@@[::1]:7/15", ["u@", "s3cret/:@", "15", "", "[::1]:7"]),
+    ("redis://s3cret@host?db=2", ["s3cret", "", "2", "", "host:6379"]),
+    ("unix:///run/a%20b@c.sock", ["", "", "0", "", "/run/a b@c.sock"]),
+    ("redis+unix://:s3cret@/s?db=3", ["", "s3cret", "3", "", "/s"]),
+    ("redis+cluster://a,b:2", ["", "", "0", "", "a:6379", "b:2"]),
+    ("rediss+sentinel://a,b:2/main/4?sentinel_password=s3cret", ["", "", "4", "main", "a:26379", "b:2"]),
 ])
 def test_good_url(driver, url, parts):
     assert driver.ask("url", url) == parts
@@ -36,8 +35,8 @@ def test_good_url(driver, url, parts):
     pytest.param("redis://" + "x" * 8192, "8192", id="long"),
 ])
 def test_bad_url_is_explained_without_its_password(driver, url, fault):
-    shown, problem = driver.ask("url", url)
-    assert fault in problem and "s3cret" not in shown + problem
+    [problem] = driver.ask("url", url)
+    assert fault in problem and "s3cret" not in problem
 
 
 @pytest.mark.parametrize("namespace, slots", [("app", 16384), ("a{b", 16384), ("a{}b", 16384), ("{a}b", 1)])
