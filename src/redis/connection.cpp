@@ -3,22 +3,16 @@
 #include <algorithm>
 #include <array>
 
+#include "redis/text.hpp"
+
 namespace cachematic::redis {
 namespace {
 
 constexpr std::size_t kReadBytes = 32768;  // More than a TLS record, so that OpenSSL keeps nothing back from epoll.
 constexpr int kReadsPerTurn = 32;
 constexpr std::size_t kIdleBufferBytes = 65536;
-constexpr std::size_t kQuotedBytes = 200;
 constexpr int kDriftDivisor = 1000;  // Two clocks are taken to drift apart by at most 0.1 %.
 constexpr std::string_view kSilent = "it did not answer in time";
-
-std::string printable(std::string_view text) {
-  std::string out(text.substr(0, kQuotedBytes));
-  std::ranges::replace_if(
-      out, [](char c) { return c < ' ' || c > '~'; }, '?');
-  return out;
-}
 
 }  // namespace
 

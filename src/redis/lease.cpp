@@ -63,10 +63,7 @@ Owner parse_identity(std::string_view text) {
 }
 
 std::string describe(const Owner& owner) {
-  std::string instance = owner.instance.substr(0, 200);
-  std::ranges::replace_if(
-      instance, [](char c) { return c < ' ' || c > '~'; }, '?');
-  return "\"" + instance + "\" (system " + std::to_string(owner.system_id) + ", timeline " +
+  return "\"" + printable(owner.instance) + "\" (system " + std::to_string(owner.system_id) + ", timeline " +
          std::to_string(owner.timeline) + ", database " + std::to_string(owner.database) + ")";
 }
 

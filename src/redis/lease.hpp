@@ -1,4 +1,4 @@
-// Fencing: the lease that makes one invalidator the owner of a namespace.
+// Fencing: the lease that makes one invalidator the owner of a namespace. A reader's lease on an entry is unrelated.
 #pragma once
 
 #include <optional>

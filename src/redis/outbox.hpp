@@ -52,7 +52,7 @@ class Outbox {
   State state() const;
   // The same text while a cause lasts, without any password. In kReady it is empty or a warning.
   const std::string& problem() const;
-  // Rises when something may have been lost. The caller then forgets its entries, and admits scopes only in kReady.
+  // Rises when something may have been lost. The caller then forgets its entries.
   std::uint64_t generation() const;
   std::size_t memory() const;
 

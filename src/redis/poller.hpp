@@ -1,8 +1,6 @@
 // One epoll descriptor for all the sockets of an outbox.
 #pragma once
 
-#include <cstdint>
-
 namespace cachematic::redis {
 
 // Events only raise flags, so no socket's owner is ever called while another is at work.

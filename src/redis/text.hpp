@@ -1,8 +1,9 @@
-// Taking short texts apart.
+// Taking short texts apart, and quoting them.
 #pragma once
 
 #include <charconv>
 #include <cstdint>
+#include <string>
 #include <string_view>
 
 namespace cachematic::redis {
@@ -20,6 +21,14 @@ inline std::uint64_t leading_number(std::string_view text) {
   std::uint64_t value = 0;
   std::from_chars(text.data(), text.data() + text.size(), value);
   return value;
+}
+
+// A peer's words, made fit for the log in any encoding.
+inline std::string printable(std::string_view text) {
+  constexpr std::size_t kMaxBytes = 200;
+  std::string out(text.substr(0, kMaxBytes));
+  for (char& c : out) c = c < ' ' || c > '~' ? '?' : c;
+  return out;
 }
 
 }  // namespace cachematic::redis
