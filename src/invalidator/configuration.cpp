@@ -9,6 +9,7 @@
 extern "C" {
 #include <access/xact.h>
 #include <access/xlog.h>
+#include <commands/extension.h>
 #include <mb/pg_wchar.h>
 #include <postmaster/postmaster.h>
 }
@@ -24,6 +25,18 @@ std::string instance_name() {
 }
 
 }  // namespace
+
+Oid find_extension(pg::Database& database, std::uint32_t requests) {
+  const Oid found = pg::call([] {
+    StartTransactionCommand();
+    const Oid extension = get_extension_oid("cachematic", true);
+    CommitTransactionCommand();
+    MemoryContextSwitchTo(TopMemoryContext);
+    return extension;
+  });
+  database.retired = OidIsValid(found) ? 0 : requests + 1;
+  return found;
+}
 
 redis::Config redis_config(pg::Database& database) {
   std::array<char, 2048> name_space{};

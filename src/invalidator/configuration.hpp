@@ -1,4 +1,4 @@
-// What the settings mean for one invalidator.
+// What its database asks of one invalidator: whether to run at all, with which Redis, and in how much memory.
 #pragma once
 
 #include "redis/config.hpp"
@@ -6,6 +6,9 @@
 #include "pg/shared.hpp"
 
 namespace cachematic::invalidator {
+
+// If it is not there, marks the database as done with, as of that count of requests. Call outside a transaction.
+Oid find_extension(pg::Database& database, std::uint32_t requests);
 
 // Call outside a transaction. Also shows the namespace in the status.
 redis::Config redis_config(pg::Database& database);

@@ -1,4 +1,5 @@
-// Serves the messages of backends: scopes, refusals, reports and requests for a view's rows.
+// Serves the messages of backends: scopes, refusals, reports and requests for a view's rows. It also keeps the entries
+// within their ttls and the limits.
 #pragma once
 
 #include "invalidator/admission.hpp"

@@ -24,9 +24,9 @@ class Doubts {
   // False if the entry must be dropped instead.
   bool raise(const Read& read, const Commit& commit, const Why& why);
 
-  // These two need the Evaluator's session. The first sends out the doubts whose commits are visible, and ends the
-  // late.
+  // Sends out the doubts whose commits are visible, and ends the late. Needs the Evaluator's session.
   void attend();
+  // Takes a checker's answer. Likewise.
   void conclude(protocol::Reader message);
 
   // Doubts are numbered from 1.

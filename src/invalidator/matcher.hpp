@@ -25,10 +25,10 @@ class Matcher {
   void match_row(const Commit& commit, const RowChange& row);
   void match_whole_tables(const Commit& commit);
   void apply_notice(const Commit& commit);
+  void drop_table(const Commit& commit, Oid table, Operation operation);
   // For the advice: see Why.
   bool is_guess(const Read& read, const Change& change);
   static AttrNumber sole_column(const Read& read, const Change& change, const Shape& shape);
-  void drop_table(const Commit& commit, Oid table, Operation operation);
 
   Recent& recent_;
   Store& store_;

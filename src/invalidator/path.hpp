@@ -11,7 +11,7 @@ struct Path {
     kAllOf,   // each part is needed: the arms of an OR
     kEverything,
     kEqual,         // operands: hashes, as many as the index has
-    kNull,          //
+    kNull,          // no operand
     kAnyElement,    // operand: an array, under each of whose elements the read is posted
     kOneElement,    // likewise, under one
     kKeySet,        // argument

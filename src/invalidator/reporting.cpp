@@ -2,11 +2,6 @@
 
 #include "pg/guard.hpp"
 
-extern "C" {
-#include <access/xact.h>
-#include <commands/extension.h>
-}
-
 namespace cachematic::invalidator {
 
 namespace {
@@ -57,18 +52,6 @@ void report_failure(pg::Database& database, const char* message) {
   database.report_error(message);
   database.report(State::kStopped, message, "It starts again by itself.");
   if (!repeated) ereport(LOG, (errmsg("cachematic for database %u stopped: %s", database.oid.load(), message)));
-}
-
-Oid find_extension(pg::Database& database, std::uint32_t requests) {
-  const Oid found = pg::call([] {
-    StartTransactionCommand();
-    const Oid extension = get_extension_oid("cachematic", true);
-    CommitTransactionCommand();
-    MemoryContextSwitchTo(TopMemoryContext);
-    return extension;
-  });
-  database.retired = OidIsValid(found) ? 0 : requests + 1;
-  return found;
 }
 
 }  // namespace cachematic::invalidator

@@ -12,7 +12,4 @@ void report(pg::Database& database, const redis::Outbox& outbox);
 // An error that recurs at each start is logged the first time.
 void report_failure(pg::Database& database, const char* message);
 
-// If it is not there, marks the database as done with, as of that count of requests. Call outside a transaction.
-Oid find_extension(pg::Database& database, std::uint32_t requests);
-
 }  // namespace cachematic::invalidator

@@ -55,8 +55,9 @@ class Store {
   std::uint32_t add_statement(Statement statement);
   Statement* statement(std::uint32_t number);
   void attach(core::Entry& entry, OwnedRead read, std::uint32_t statement);
-  // Removes the reads of a statement, but keeps it for new ones; and frees it if it got none.
+  // Removes the reads of a statement, but keeps it for new ones.
   void detach(std::uint32_t statement);
+  // Frees a statement if it has no reads.
   void collect(std::uint32_t statement);
   void detach_all(core::Entry& entry);
 

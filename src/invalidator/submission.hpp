@@ -23,7 +23,7 @@ class Submission {
     std::string_view key;
   };
 
-  // Reads as far as the name.
+  // Reads as far as the uses.
   explicit Submission(protocol::Reader message);
   Submission(const Submission&) = delete;
   Submission& operator=(const Submission&) = delete;

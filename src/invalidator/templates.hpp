@@ -9,8 +9,8 @@ class Templates {
  public:
   // Null if the text does not compile, as when a function has been dropped since. Each success needs a release().
   Template* acquire(std::string_view text, Evaluator& evaluator);
-  void release(Template& form);
   // A template without reads is kept for a while, as a dropped entry tends to come back.
+  void release(Template& form);
   void free_idle();
 
   // The reads of a table with this layout, if there are any. Those of other layouts must not see its rows.
