@@ -16,7 +16,7 @@ import pytest
 
 from cachematic import ConfigurationError
 from harness import wait_for
-from support import FORK, TITLE, async_query, cached_title, one, query, traced
+from support import FORK, TITLE, Relay, async_query, cached_title, one, query, traced
 
 
 def in_processes(count, work):
@@ -203,6 +203,32 @@ def test_an_inner_call_that_outlives_the_outer_one(stack, cache):
         assert await cache.aio.get_many([outer.key(), inner.key()]) == {}
 
     asyncio.run(main())
+
+
+def test_a_hit_that_arrives_after_its_scope_has_ended_counts_for_the_next_one_out(stack, new_cache):
+    async def main(relay):
+        cache = new_cache(url=f"redis://127.0.0.1:{relay.port}")
+        title, tasks, release = async_title(cache), [], threading.Event()
+
+        @cache.cached
+        async def prefetch():
+            tasks.append(asyncio.create_task(title(1)))
+            await asyncio.sleep(0)
+
+        @cache.cached
+        async def page():
+            await prefetch()
+            release.set()
+            return await tasks.pop()
+
+        await title(1)
+        relay.hold = lambda data: b'cm1j"one"' in data and release.wait(60)
+        assert await page() == await cache.aio.get(page.key()) == "one"
+        stack.write("UPDATE posts SET title = 'new'")
+        assert await cache.aio.get(page.key()) is None
+
+    with Relay.to_redis(stack.redis) as relay:
+        asyncio.run(main(relay))
 
 
 def test_cancellation_at_any_point_leaves_no_lease_scope_or_wrong_reply(stack, new_cache, redis, dsn):

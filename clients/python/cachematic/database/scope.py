@@ -95,16 +95,21 @@ class Scope:
         self.outer = outer
         self.outermost: Scope = outer.outermost if outer else self
         self.depth: int = outer.depth + 1 if outer else 1
-        self.inner_hits: set[str] = set()
         self.refusal: str | None = None  # The client's own; it holds for the outer scopes too.
         self.may_have_written = False
         self.uncached_inside = False  # Inner calls just run.
         self.closed = False
+        self._hits: set[str] = set()
         self._inner: Scope | None = None
         self._in_transaction = False
         self._transaction = ""
         self._end_own_transaction: Callable[[], None] | None = None
         self._token: contextvars.Token[Scope | None] | None = None
+
+    @property
+    def inner_hits(self) -> set[str]:
+        """The keys to depend on. A task's hit can arrive after this scope has ended, and be used by the next out."""
+        return self.outer.inner_hits if self.closed and self.outer else self._hits
 
     def refuse(self, reason: str) -> None:
         scope: Scope | None = self
