@@ -78,20 +78,27 @@ class KeyMaker:
         return keys.checked(f"{self._name}:{keys.shortened(','.join(forms))}{tail}")
 
 
-def _leaves(values: Any, depth: int = 0) -> Iterator[Any]:
-    for value in values:
-        if type(value) in keys.PLAIN:
-            continue
-        if orm.is_instance(value) or isinstance(value, type):
-            yield value
-        elif isinstance(value, (list, tuple, set, frozenset, dict)):
-            if depth < 4:  # Deeper containers may hold each other.
-                yield from _leaves(value.values() if isinstance(value, dict) else value, depth + 1)
-        elif dataclasses.is_dataclass(value):
-            if depth < 4:
-                yield from _leaves([getattr(value, field.name) for field in dataclasses.fields(value)], depth + 1)
-        else:
-            yield value
+def _leaves(values: Sequence[Any]) -> Iterator[Any]:
+    """The objects among `values`, and inside their containers as deep as a key reaches."""
+    opened: set[int] = set()  # Containers may hold each other.
+    for _ in range(keys.MAX_DEPTH + 1):
+        inside: list[Any] = []
+        for value in values:
+            if type(value) in keys.PLAIN or id(value) in opened:
+                continue
+            if orm.is_instance(value) or isinstance(value, type):
+                yield value
+            elif isinstance(value, (list, tuple, set, frozenset, dict)):
+                opened.add(id(value))
+                inside += (*value, *value.values()) if isinstance(value, dict) else value
+            elif dataclasses.is_dataclass(value):
+                opened.add(id(value))
+                inside += [getattr(value, field.name) for field in dataclasses.fields(value)]
+            else:
+                yield value
+        if not inside:
+            return
+        values = inside
 
 
 def source_among(args: tuple[Any, ...], kwargs: dict[str, Any]) -> sources.Source | None:
@@ -120,8 +127,8 @@ def freshened(value: Any, keyed: bool, depth: int = 0) -> Any:
             return stand_in(value, keyed)
     if not stand_ins or depth > 4 or kind not in (list, tuple, set, frozenset, dict):
         return value
-    old = list(value.values() if kind is dict else value)
+    old = [*value, *value.values()] if kind is dict else list(value)
     new = [freshened(item, keyed, depth + 1) for item in old]
     if all(a is b for a, b in zip(old, new)):
         return value
-    return dict(zip(value, new)) if kind is dict else kind(new)
+    return dict(zip(new, new[len(value):])) if kind is dict else kind(new)

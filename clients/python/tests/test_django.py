@@ -170,6 +170,14 @@ def test_an_instance_loaded_earlier(stack, key):
     assert byline(Post.objects.get(pk=1)) == "new by renamed"
 
 
+def test_an_instance_that_is_a_key_of_a_dict_is_loaded_anew(stack):
+    basket = cached(key="basket")(lambda counts: [f"{count} of {post.title}" for post, count in counts.items()])
+    counts = {Post.objects.get(pk=1): 2}
+    assert basket(counts) == ["2 of one"]
+    stack.write("UPDATE blog_post SET title = 'new'")
+    assert basket(counts) == ["2 of new"]
+
+
 def test_what_an_instance_has_prefetched_is_in_its_key():
     texts = cached(name="texts")(lambda post: sorted(comment.text for comment in post.comments.all()))
     some = Prefetch("comments", Comment.objects.filter(text="a"))

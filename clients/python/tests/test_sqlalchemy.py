@@ -84,6 +84,15 @@ def test_an_instance_as_an_argument_is_loaded_again(stack, session, cache, caplo
     assert ["not stored in a session" in warning for warning in warnings(caplog)] == [True]
 
 
+@pytest.mark.parametrize("wrap", [lambda post: {post: 1}, lambda post: [[[[[[post]]]]]]], ids=["dict key", "deep"])
+def test_an_instance_is_found_wherever_a_key_can_hold_it(stack, session, new_cache, wrap):
+    post = session.get(Post, 1)
+    title = new_cache().cached(name="title")(lambda holder: post.title)
+    assert [traced(title, wrap(post)) for _ in range(2)] == [("one", "miss"), ("one", "hit")]
+    stack.write("UPDATE posts SET title = 'new'")
+    assert title(wrap(post)) == "new"
+
+
 def test_a_session_reads_its_own_writes(session, title):
     title(session, 1)
     post = session.get(Post, 1)
