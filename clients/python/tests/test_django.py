@@ -137,6 +137,17 @@ def test_transactions(either_way):
         assert traced(title, 1) == ("one", "bypass")
 
 
+def test_a_stored_procedure_counts_as_a_write(stack):
+    stack.write("CREATE FUNCTION retitle() RETURNS void LANGUAGE sql AS $$UPDATE blog_post SET title = 'mine'$$")
+    title = cached(title_of)
+    title(1)
+    with transaction.atomic(), connection.cursor() as cursor:
+        title_of(2)
+        assert traced(title, 1) == ("one", "hit")
+        cursor.callproc("retitle")
+        assert traced(title, 1) == ("mine", "bypass")
+
+
 def test_a_failure_leaves_the_connection_as_it_was(either_way):
     broken = cached(name="broken")(lambda: list(Post.objects.annotate(x=F("likes") / 0)))
     with pytest.raises(DataError):

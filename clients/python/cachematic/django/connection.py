@@ -1,11 +1,13 @@
 """Django's connection of the current thread, as the source of scopes."""
 
 import contextlib
+import functools
 from collections.abc import AsyncIterator, Callable, Hashable
 from typing import Any
 
 from django.db import connections, transaction
 from django.db.backends.signals import connection_created
+from django.db.backends.utils import CursorWrapper
 
 from ..database import scope
 from ..database.link import IDLE, Link, Trail
@@ -104,12 +106,28 @@ class DjangoSource(Source):
         return _Fleeting(lambda: connections[self._alias])
 
 
-def _watch(execute: Callable[..., Any], sql: Any, params: Any, many: bool, context: dict[str, Any]) -> Any:
-    wrapper, writes = context["connection"], may_write(sql)
+def _note(wrapper: Any, writes: bool) -> None:
     if writes:
         _trail(wrapper).note_write()
     scope.note_statement(wrapper.connection, writes)
+
+
+def _watch(execute: Callable[..., Any], sql: Any, params: Any, many: bool, context: dict[str, Any]) -> Any:
+    _note(context["connection"], may_write(sql))
     return execute(sql, params, many, context)
+
+
+@functools.cache
+def _watch_procedures() -> None:
+    """callproc() goes past the execute wrappers."""
+    original = CursorWrapper.callproc
+
+    @functools.wraps(original)
+    def callproc(cursor: Any, *args: Any, **kwargs: Any) -> Any:
+        _note(cursor.db, True)
+        return original(cursor, *args, **kwargs)
+
+    CursorWrapper.callproc = callproc
 
 
 def _connected(connection: Any, **_: Any) -> None:
@@ -119,6 +137,7 @@ def _connected(connection: Any, **_: Any) -> None:
 
 
 def install() -> None:
+    _watch_procedures()
     connection_created.connect(_connected)
     for wrapper in connections.all():
         _connected(wrapper)
