@@ -35,6 +35,7 @@ export class Lookup {
     if (client && (hasUncommittedWrites(client) || inFailedTransaction(client))) return false;
     const scope = openScope(context);
     if (scope && (scope.server !== this.server || (client && client !== scope.session.client))) return false;
+    if (scope?.session.suspect && (client || context?.request)) return false;
     if (!this.server.settings) {
       return this.server.discover(client).then((settings) => settings !== undefined && this.permits(context, client));
     }

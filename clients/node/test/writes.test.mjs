@@ -78,6 +78,19 @@ for (const [name, route] of Object.entries(routes)) {
       client.release();
     });
 
+    it('shows the write of a cached function to the cached calls inside it', async (t) => {
+      const { cache, client, find } = await holding(t);
+      const rename = cache.cached(async (db) => (await db.query(`SELECT retitle(1, 'draft')`), find(db, 1)), {
+        name: 'rename',
+      });
+      await find(client, 1);
+      await client.query('BEGIN');
+      const seen = await rename(client);
+      await client.query('ROLLBACK');
+      client.release();
+      assert.equal(seen, 'draft');
+    });
+
     it('can be rolled back while a scope is open on it', async (t) => {
       const { cache, client, readTitle, stored, pool } = await holding(t);
       const [started, rolledBack] = [gate(), gate()];

@@ -66,6 +66,11 @@ export class Session {
     return sessions.get(client);
   }
 
+  /** Whether a statement in one of its scopes may have written. */
+  get suspect(): boolean {
+    return this.suspects.size > 0;
+  }
+
   enter(): void {
     this.users++;
   }
