@@ -46,11 +46,11 @@ describe('a storm finds nothing stale', () => {
       const nodes = parts.url.match(/127\.0\.0\.1:\d+/g).map((address) => new Redis(`redis://${address}`));
       for (const key of ['title:1', 'title:2', 'all:']) await moveSlot(nodes, slotOf(`${servers.namespace}:${key}`));
       for (const node of nodes) node.disconnect();
-      await control('kill_first');
+      await control('stop_primary');
     });
   });
 
   it('while Sentinel promotes a replica', async (t) => {
-    await stormThrough(await fixtureOn(t, ['sentinel', false, true], SHORT), () => control('kill_first'));
+    await stormThrough(await fixtureOn(t, ['sentinel', false], SHORT), () => control('stop_primary'));
   });
 });
