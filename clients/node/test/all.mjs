@@ -1,5 +1,7 @@
 // Runs every *.test.mjs in one process, so that they share one set of servers. Each file also runs alone.
 import './values.test.mjs';
+import './effects.test.mjs';
+import './redis.test.mjs';
 import './caching.test.mjs';
 import './nesting.test.mjs';
 import './programs.test.mjs';

@@ -10,6 +10,8 @@ import psycopg
 import psycopg2
 import pytest
 
+from cachematic import Cachematic
+
 PATIENT = {"timeout": 20, "lease": 60, "report_interval": None}
 FORK = multiprocessing.get_context("fork")
 TITLE = "SELECT title FROM posts WHERE id = %s"
@@ -49,7 +51,6 @@ def cached_title(cache, **options):
 
 def traced(function, *args, **kwargs):
     """What a cached call returns, and its outcome."""
-    from cachematic import Cachematic
     with Cachematic.trace() as events:
         value = function(*args, **kwargs)
     return value, events[-1].outcome

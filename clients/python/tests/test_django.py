@@ -284,11 +284,10 @@ def test_the_setting_caches_unchanged_queries(models, excluded, again):
         assert title_of(1) == "new"
 
 
-@contextlib.contextmanager
 def serving(view):
     urlpatterns[:] = [path("", view)]
     django.urls.clear_url_caches()
-    yield Client()
+    return Client()
 
 
 def status(response):
@@ -303,16 +302,16 @@ def test_a_view_and_the_middleware(redis):
         template = engines["django"].from_string("{{ posts.0.title }}")
         return TemplateResponse(request, template, {"posts": Post.objects.order_by("pk")}, content_type="text/plain")
 
-    with serving(view) as client:
-        assert [status(client.get(url)) for url in ("/", "/", "/?page=2")] == ["fwd=miss", "hit", "fwd=miss"]
-        for number in range(5):
-            client.get("/")
-            client.post("/", {"title": number})
-            assert not redis.keys("cachematic:app:test_django*")  # So any process would see the write.
-            client.get("/")
-            response = client.get("/")
-            assert (response.content, response["Content-Type"], status(response)) == (
-                b"%d" % number, "text/plain", "hit")
+    client = serving(view)
+    assert [status(client.get(url)) for url in ("/", "/", "/?page=2")] == ["fwd=miss", "hit", "fwd=miss"]
+    for number in range(5):
+        client.get("/")
+        client.post("/", {"title": number})
+        assert not redis.keys("cachematic:app:test_django*")  # So any process would see the write.
+        client.get("/")
+        response = client.get("/")
+        assert (response.content, response["Content-Type"], status(response)) == (
+            b"%d" % number, "text/plain", "hit")
 
 
 def test_an_async_view():
@@ -320,10 +319,10 @@ def test_an_async_view():
     async def view(request):
         return HttpResponse(await sync_to_async(title_of)(1))
 
-    with serving(view) as client:
-        assert [status(client.get("/")) for _ in range(2)] == ["fwd=miss", "hit"]
-        Post.objects.update(title="new")
-        assert client.get("/").content == b"new"
+    client = serving(view)
+    assert [status(client.get("/")) for _ in range(2)] == ["fwd=miss", "hit"]
+    Post.objects.update(title="new")
+    assert client.get("/").content == b"new"
 
 
 def with_cookie(request):
@@ -343,8 +342,8 @@ def with_cookie(request):
     (with_cookie, "sets a cookie"),
 ])
 def test_a_response_that_is_not_for_everyone_is_refused(caplog, view, reason):
-    with serving(cached_view(view)) as client:
-        assert [status(client.get("/")) for _ in range(2)] == ["fwd=bypass"] * 2
+    client = serving(cached_view(view))
+    assert [status(client.get("/")) for _ in range(2)] == ["fwd=bypass"] * 2
     assert [reason in warning for warning in warnings(caplog)] == [True]
 
 
@@ -352,14 +351,14 @@ def test_a_view_for_each_user_and_header():
     from django.contrib.auth.models import User
     view = cached_view(lambda request: HttpResponse(f"{request.user} {request.headers.get('X-Shop')}"),
                        per_user=True, headers=["X-Shop"])
-    with serving(view) as client:
-        for name in ("a", "b"):
-            client.force_login(User.objects.create(username=name))
-            for shop in "12":
-                responses = [client.get("/", HTTP_X_SHOP=shop) for _ in range(2)]
-                assert [(response.content.decode(), status(response)) for response in responses] == [
-                    (f"{name} {shop}", "fwd=miss"), (f"{name} {shop}", "hit")]
-        assert "Cache-Status" not in client.get("/", HTTP_AUTHORIZATION="Token x")
+    client = serving(view)
+    for name in ("a", "b"):
+        client.force_login(User.objects.create(username=name))
+        for shop in "12":
+            responses = [client.get("/", HTTP_X_SHOP=shop) for _ in range(2)]
+            assert [(response.content.decode(), status(response)) for response in responses] == [
+                (f"{name} {shop}", "fwd=miss"), (f"{name} {shop}", "hit")]
+    assert "Cache-Status" not in client.get("/", HTTP_AUTHORIZATION="Token x")
 
 
 def test_a_maintained_result_is_declared_outside_the_callers_transaction():

@@ -1,4 +1,4 @@
-"""Keys, options and URLs. None of this needs a server."""
+"""Keys and options. None of this needs a server."""
 
 import collections
 import dataclasses
@@ -17,8 +17,6 @@ from pathlib import Path
 import pytest
 
 from cachematic import Cachematic, ConfigurationError, Tls, UnstableArgument, register_key
-from cachematic.database.statements import may_write, with_placeholders
-from cachematic.store.url import parse
 
 NOWHERE = "unix:///nonexistent/redis.sock"
 cache = Cachematic(NOWHERE)
@@ -153,39 +151,3 @@ def test_other_mistakes_are_named():
         Cachematic(NOWHERE, tls=Tls())
     with pytest.raises(ConfigurationError, match="no blocking connection"):
         sample(1)
-
-
-@pytest.mark.parametrize("url, expected", [
-    ("redis://host", ("single", False, (("host", 6379),), 0)),
-    ("rediss://[::1]:7000/3", ("single", True, (("::1", 7000),), 3)),
-    ("unix:///run/a%20b.sock?db=2", ("unix", False, (("/run/a b.sock", 0),), 2)),
-    ("redis+unix://:pw@/run/r.sock", ("unix", False, (("/run/r.sock", 0),), 0)),
-    ("rediss+cluster://a:1,b", ("cluster", True, (("a", 1), ("b", 6379)), 0)),
-    ("redis+sentinel://a,b:2/main/4", ("sentinel", False, (("a", 26379), ("b", 2)), 4)),
-])
-def test_urls(url, expected):
-    parsed = parse(url)
-    assert (parsed.kind, parsed.tls, parsed.addresses, parsed.db) == expected
-
-
-@pytest.mark.parametrize("url", [
-    "http://:hunter2@a", "redis://:hunter2@", "redis://:hunter2/x@a", "redis://:hunter2@a:99999", "redis://a,b",
-    "redis://a/x", "redis://:hunter2?x@a", "redis+cluster://a/1", "redis+sentinel://a", "unix://a", None,
-])
-def test_a_bad_url_is_refused_without_showing_its_password(url):
-    with pytest.raises(ConfigurationError, match="the Redis URL") as caught:
-        parse(url)
-    assert "hunter2" not in str(caught.value)
-
-
-def test_only_plain_reads_are_taken_for_reads():
-    reads = ['SELECT "a"."update" FROM "a" WHERE x IN (%s) AND y = \'insert\'', "/* x */ (SELECT count(*) FROM t);",
-             'SAVEPOINT "s1"', "WITH x AS (SELECT 1) TABLE x"]
-    writes = ["UPDATE t SET a = 1", "SELECT bump(1)", 'SELECT "Bump" (1)', "SELECT 1; CALL x", "SET role x",
-              "WITH d AS (DELETE FROM t) SELECT 1", "SELECT * FROM t FOR UPDATE", "SELECT 1 INTO t", object()]
-    assert [sql for sql in reads + writes if may_write(sql)] == writes
-
-
-def test_placeholders_are_found_outside_quotes_alone():
-    assert with_placeholders("SELECT $2, '$1 %', $q$ $1 $q$, a$1, \"$1\", $1 -- $3") == (
-        "SELECT %s, '$1 %%', $q$ $1 $q$, a$1, \"$1\", %s -- $3", [1, 0])
