@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { className, stringify, Unencodable } from './json';
 
-export const MAX_KEY_BYTES = 4096;
+const MAX_KEY_BYTES = 4096;
 const MAX_READABLE_LENGTH = 200;
 const LONE_SURROGATE = /\p{Surrogate}/u;
 

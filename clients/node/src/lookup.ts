@@ -1,4 +1,4 @@
-/** Finds stored values, if the caller may be served from the cache at all. */
+/** Decides whether a caller may be served from the cache, syncing first if it has written, and finds stored values. */
 import type { PoolClient } from 'pg';
 import { type Context, openScope } from './context';
 import type { LocalTier } from './local';

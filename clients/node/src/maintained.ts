@@ -105,7 +105,7 @@ export class Family {
   /** The database makes the JSON, as it does for the maintained value, so a miss and a hit are alike. */
   private async run(args: readonly MaintainedArg[]): Promise<unknown> {
     const text = `SELECT coalesce(jsonb_agg(cachematic_row), '[]') FROM (${this.query}\n) AS cachematic_row`;
-    const { rows } = await this.parts.server.pool.query<Row>({ ...textQuery(text, args.map(String)), text });
+    const { rows } = await this.parts.server.pool.query<Row>(textQuery(text, args.map(String)));
     return JSON.parse(rows[0]?.[0] ?? '');
   }
 

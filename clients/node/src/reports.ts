@@ -77,14 +77,10 @@ export class Reports {
     if (mismatch) tally.mismatches++;
   }
 
-  /** Sends all that has been counted so far. */
-  async flush(): Promise<void> {
+  async close(): Promise<void> {
+    // The first may only join a round that began before the last calls were counted.
     await this.sender.run();
     if (this.tallies.size + this.full.length > 0) await this.sender.run();
-  }
-
-  async close(): Promise<void> {
-    await this.flush();
     await this.sender.stop();
   }
 

@@ -10,9 +10,6 @@ const OPEN_BRACKET = 0x5b;
 
 export const NO_VALUE = Symbol('no value');
 
-/** Gives the value in stored bytes, or `NO_VALUE`. */
-export type Decoder = (stored: Buffer) => unknown;
-
 function refuseInstance(instance: object): never {
   if ('then' in instance) throw new Unencodable('a promise or a query that has not run');
   if (Symbol.asyncIterator in instance || 'next' in instance) throw new Unencodable('a stream or an iterator');
@@ -39,6 +36,7 @@ function textOf(stored: Buffer, start: number): string {
   return text;
 }
 
+/** The value in stored bytes, or `NO_VALUE`. */
 export function decode(stored: Buffer): unknown {
   if (stored.length <= JSON_FORM.length || stored.readUInt32BE() !== JSON_FORM_WORD) return NO_VALUE;
   try {

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from .engine import Engine
 from .runtime import reset_on_fork
 
-MAX_KEYS = 1000
-HOT_HITS = 2  # Since the key last fell, in this process.
-HOT_SECONDS = 60.0  # Since its last hit.
+_MAX_KEYS = 1000
+_HOT_HITS = 2  # Since the key last fell, in this process.
+_HOT_SECONDS = 60.0  # Since its last hit.
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Refresher:
             heat = self._heat.setdefault(key, _Heat(recompute))
             heat.recompute, heat.hits, heat.last_hit = recompute, heat.hits + 1, time.monotonic()
             self._heat.move_to_end(key)
-            if len(self._heat) > MAX_KEYS:
+            if len(self._heat) > _MAX_KEYS:
                 self._heat.popitem(last=False)
             if self._thread is None and self._engine.subscription and not self._closed:
                 self._engine.subscription.start()
@@ -62,8 +62,8 @@ class Refresher:
             for key in keys:
                 # Forgetting the key means that only readers, never writes alone, can make it hot again.
                 heat = self._heat.pop(key, None)
-                if (heat and heat.hits >= HOT_HITS and time.monotonic() < heat.last_hit + HOT_SECONDS
-                        and len(self._due) < MAX_KEYS):
+                if (heat and heat.hits >= _HOT_HITS and time.monotonic() < heat.last_hit + _HOT_SECONDS
+                        and len(self._due) < _MAX_KEYS):
                     self._due[key] = heat.recompute
                     self._changed.notify()
 

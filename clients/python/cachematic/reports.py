@@ -11,8 +11,7 @@ from .database.link import Link
 from .engine import Engine
 from .runtime import BLOCKING, reset_on_fork, run
 
-MAX_ROWS = 20_000  # Held between two reports. Calls for further keys are not counted.
-
+_MAX_ROWS = 20_000  # Held between two reports. Calls for further keys are not counted.
 _BATCH = 1000
 _MAX_DIGESTS = 64
 
@@ -34,7 +33,7 @@ class _Row:
 class Reporter:
     def __init__(self, engine: Engine, interval: float | None) -> None:
         self.chores: list[Callable[[Link], Awaitable[None]]] = []  # Also done at each report.
-        self.counting = interval is not None
+        self._counting = interval is not None
         self._engine = engine
         self._interval = interval or 5.0
         self._advised: frozenset[str] = frozenset()
@@ -71,14 +70,14 @@ class Reporter:
         row = self._rows.get(identity)
         if row is None:
             row = _Row()
-            if len(self._rows) < MAX_ROWS:
+            if len(self._rows) < _MAX_ROWS:
                 self._rows[identity] = row
-            if len(self._rows) == MAX_ROWS // 2:
+            if len(self._rows) == _MAX_ROWS // 2:
                 self._wake.set()
         return row
 
     def hit(self, name: str, key: str, seconds: float) -> None:
-        if self.counting:
+        if self._counting:
             with self._lock:
                 row = self._row(name, key)
                 row.hits += 1
@@ -87,7 +86,7 @@ class Reporter:
                 self.start()
 
     def miss(self, name: str, key: str, seconds: float, payload: bytes) -> None:
-        if self.counting:
+        if self._counting:
             digest = f"{zlib.crc32(payload):08x}"
             with self._lock:
                 row = self._row(name, key)
@@ -99,7 +98,7 @@ class Reporter:
             self.start()
 
     def audit(self, name: str, key: str, mismatch: bool) -> None:
-        if self.counting:
+        if self._counting:
             with self._lock:
                 row = self._row(name, key)
                 row.audits += 1
@@ -132,10 +131,8 @@ class Reporter:
                 if self._rows or (self.chores and not last):
                     run(self._round())
             except Exception as error:
-                # An outage has a warning of its own.
-                if self._engine.in_outage:
-                    continue
-                self._engine.warnings.once(f"statistics could not be reported: {error}", "reports")
+                if not self._engine.in_outage:  # That has a warning of its own.
+                    self._engine.warnings.once(f"statistics could not be reported: {error}", "reports")
 
     async def _round(self) -> None:
         source = self._engine.background()

@@ -1,6 +1,6 @@
 /** All that this package knows of the insides of `pg`. */
 import type { EventEmitter } from 'node:events';
-import type { Pool, PoolClient, QueryArrayResult } from 'pg';
+import type { Pool, PoolClient, QueryArrayConfig, QueryArrayResult } from 'pg';
 import { type Context, currentContext, detached, runIn } from '../context';
 import { type Effects, effectsOf } from './effects';
 
@@ -83,7 +83,7 @@ const AS_TEXT = { rowMode: 'array', types: { getTypeParser: () => (field: unknow
 
 export type Row = (string | null)[];
 
-export function textQuery(text: string, values?: unknown[]): object {
+export function textQuery(text: string, values?: unknown[]): QueryArrayConfig {
   return { text, values, ...AS_TEXT };
 }
 
@@ -98,7 +98,7 @@ export function connect(pool: Pool): Promise<PoolClient> {
   return detached(() => pool.connect());
 }
 
-/** True if the server refused a statement, and the connection is none the worse. */
+/** The SQLSTATE, if the server refused a statement and the connection is none the worse. */
 export function sqlState(error: unknown): string | undefined {
   const { severity, code } = (error ?? {}) as { severity?: unknown; code?: string };
   return severity === undefined ? undefined : code;

@@ -1,5 +1,5 @@
 /** The calls to the extension that are not about one scope. */
-import type { Pool, PoolClient, QueryArrayResult, QueryConfig } from 'pg';
+import type { Pool, PoolClient } from 'pg';
 import { detached } from '../context';
 import { ignore } from '../timers';
 import { messageOf, type Warnings } from '../warnings';
@@ -57,8 +57,7 @@ export class Server {
 
   /** Runs a query outside any scope. */
   async query(text: string, values?: unknown[]): Promise<Row[]> {
-    const result = await detached(() => this.pool.query(textQuery(text, values) as QueryConfig));
-    return (result as QueryArrayResult<Row>).rows;
+    return (await detached(() => this.pool.query<Row>(textQuery(text, values)))).rows;
   }
 
   async sync(timeoutMs: number, client?: PoolClient): Promise<boolean> {
