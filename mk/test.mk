@@ -76,7 +76,7 @@ test-fuzz: FUZZ_INPUTS = 20000
 test-fuzz: fuzz-notice fuzz-sql
 
 # These two suites run against any server that has the library loaded: `make installcheck`, and pg_prove.
-WITH_STACK = $(HARNESS_PYTHON) -m harness run --no-extension --
+WITH_STACK = $(HARNESS_PYTHON) -m harness --no-extension --
 
 test-regress:
 	$(WITH_STACK) $(MAKE) $(SUBMAKE_FLAGS) installcheck || { cat regression.diffs; exit 1; }

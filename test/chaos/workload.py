@@ -37,14 +37,13 @@ class Workload:
 
     reader: makes a reader's Cache from its connection, for a Redis other than `database.redis`. It is called again
         after any error. Give its Redis client a short timeout.
-    ddl: whether random DDL runs.
     maintained: whether maintained entries are declared and read.
 
     The seed fixes each thread's choices, not how the threads interleave.
     """
 
     def __init__(self, database: Database, *, seed: int = 1, reader: Optional[Callable[[Connection], Cache]] = None,
-                 readers: int = 3, writers: int = 2, ddl: bool = True, maintained: bool = False) -> None:
+                 maintained: bool = False) -> None:
         self.database = database
         self.history = History(database.value(
             "SELECT extract(epoch FROM current_setting('cachematic.max_staleness')::interval)::float8"))
@@ -57,7 +56,7 @@ class Workload:
         self._turnstile = threading.Lock()
         self._stopping = threading.Event()
         self._errors: list[Violation] = []
-        loops = [self._read_loop] * readers + [self._write_loop] * writers + [self._sync_loop] + [self._ddl_loop] * ddl
+        loops = [self._read_loop] * 3 + [self._write_loop] * 2 + [self._sync_loop, self._ddl_loop]
         self._threads = [threading.Thread(target=self._keep_running, args=(loop, Random(f"{seed}/{number}")),
                                           daemon=True) for number, loop in enumerate(loops)]
 

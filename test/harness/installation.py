@@ -30,6 +30,12 @@ def run(command: Command, **options: Any) -> str:
     return str(done.stdout)
 
 
+def make(directory: Path, *arguments: str) -> None:
+    # An enclosing make's job server is not passed on to us, and its flags would name it.
+    environment = {name: value for name, value in os.environ.items() if name not in ("MAKEFLAGS", "MFLAGS")}
+    run(["make", "-C", directory, f"PG_CONFIG={PG_CONFIG}", *arguments], env=environment)
+
+
 @functools.cache
 def pg_config(name: str) -> str:
     """One value from the machine's pg_config, such as "bindir"."""
@@ -93,9 +99,7 @@ class Installation:
 
 def _build(destdir: Path) -> str:
     """Builds the checkout, installs it under `destdir`, and returns a hash of what was installed."""
-    # An enclosing make's job server is not passed on to us, and its flags would name it.
-    environment = {name: value for name, value in os.environ.items() if name not in ("MAKEFLAGS", "MFLAGS")}
-    run(["make", "-C", ROOT, "install", f"DESTDIR={destdir}", f"PG_CONFIG={PG_CONFIG}"], env=environment)
+    make(ROOT, "install", f"DESTDIR={destdir}")
     files = sorted(path for path in destdir.rglob("*") if path.is_file())
     return _short_hash(b"".join(bytes(path.relative_to(destdir)) + path.read_bytes() for path in files))
 

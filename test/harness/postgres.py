@@ -22,6 +22,7 @@ Parameters = Union[Sequence[Any], Mapping[str, Any], None]
 Settings = Mapping[str, object]
 
 _DEFAULTS: Settings = {
+    "listen_addresses": "",
     "wal_level": "logical",
     "fsync": "off",
     "shared_buffers": "32MB",
@@ -39,14 +40,14 @@ def _clean_environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not name.startswith("PG")} | {"LC_ALL": "C.UTF-8"}
 
 
-def _template(tree: Installation, encoding: str, locale: str) -> Path:
+def _template(tree: Installation) -> Path:
     """A data directory fresh from initdb. Copying one takes a tenth of the time of making one."""
-    template = cache_dir() / f"template-{encoding}-{locale}"
+    template = cache_dir() / "template"
     with locked("template"):
         if not template.exists():
             draft = scratch.scratch_dir("initdb", for_server=True) / "data"
-            run([tree.program("initdb"), "--no-sync", "--auth=trust", "--username=postgres", f"--encoding={encoding}",
-                 f"--locale={locale}", draft], cwd="/", env=_clean_environment(), **scratch.server_identity())
+            run([tree.program("initdb"), "--no-sync", "--auth=trust", "--username=postgres", "--encoding=UTF8",
+                 "--locale=C.UTF-8", draft], cwd="/", env=_clean_environment(), **scratch.server_identity())
             partial = template.with_name("template-partial")
             shutil.rmtree(partial, ignore_errors=True)
             run(["mv", draft, partial])
@@ -60,7 +61,6 @@ class Postgres:
     settings: lines for postgresql.conf, over defaults that suit tests (fsync is off). None removes a default.
     library: whether shared_preload_libraries names cachematic.
     build: whether the extension is built and installed. By default it is when `library` is set.
-    tcp: also listen on 127.0.0.1, and make that the `host`.
     installation: a tree to run from, instead of the shared one.
 
     Connect with `connect()`, `dsn()`, or `host`, `port` and `user`.
@@ -69,24 +69,20 @@ class Postgres:
     user = "postgres"
 
     def __init__(self, settings: Optional[Settings] = None, *, library: bool = True, build: Optional[bool] = None,
-                 encoding: str = "UTF8", locale: Optional[str] = None, tcp: bool = False,
                  installation: Optional[Installation] = None) -> None:
         self.installation = installation or shared_installation(library if build is None else build)
         self.directory = scratch.scratch_dir("pg", for_server=True)
         self.data = self.directory / "data"
         self.log_file = self.directory / "server.log"
-        self.host = "127.0.0.1" if tcp else str(self.directory)
+        self.host = str(self.directory)
         self.port = scratch.free_port()
         self.settings: dict[str, object] = {
             **_DEFAULTS,
             "shared_preload_libraries": "cachematic" if library else None,
-            "listen_addresses": "127.0.0.1" if tcp else "",
             # The extension's default would be the machine's own Redis.
             "cachematic.redis_url": f"unix://{self.directory}/no-redis.sock",
             **(settings or {}),
         }
-        self._encoding = encoding
-        self._locale = locale or ("C.UTF-8" if encoding == "UTF8" else "C")
         self._process: Optional[subprocess.Popen[bytes]] = None
 
     def __enter__(self) -> "Postgres":
@@ -110,7 +106,7 @@ class Postgres:
         if self.running:
             return self
         if not self.data.exists():
-            run(["cp", "-a", _template(self.installation, self._encoding, self._locale), self.data])
+            run(["cp", "-a", _template(self.installation), self.data])
         self._write_settings()
         with self.log_file.open("ab") as log:
             self._process = scratch.spawn([self.installation.program("postgres"), "-D", self.data], as_server=True,
@@ -184,8 +180,7 @@ class Postgres:
 
     def standby(self, settings: Optional[Settings] = None) -> "Postgres":
         """Starts a streaming standby, made by pg_basebackup, with this server's settings."""
-        standby = Postgres({**self.settings, **(settings or {})}, tcp=self.host == "127.0.0.1",
-                           installation=self.installation)
+        standby = Postgres({**self.settings, **(settings or {})}, installation=self.installation)
         self.run("pg_basebackup", "--pgdata", standby.data, "--write-recovery-conf", "--checkpoint=fast", "--no-sync",
                  cwd="/", **scratch.server_identity())
         return standby.start()

@@ -1,22 +1,16 @@
 """Each way to install ends with a key that falls. Nothing is installed over the machine's PostgreSQL."""
 
 import json
-import os
 import re
 import zipfile
 
 import pytest
 
 from harness import ROOT, Installation, scratch_dir
-from harness.installation import PG_CONFIG, run
+from harness.installation import make, run
 
 META = json.loads((ROOT / "META.json").read_text())
 NAME = f"cachematic-{META['version']}"
-
-
-def make(directory, *arguments):
-    environment = {name: value for name, value in os.environ.items() if name not in ("MAKEFLAGS", "MFLAGS")}
-    run(["make", "-C", directory, f"PG_CONFIG={PG_CONFIG}", *arguments], env=environment)
 
 
 def a_key_falls(stack):
