@@ -3,14 +3,12 @@
 import contextlib
 import functools
 import subprocess
-import time
 from typing import Any, Optional
 
 import redis
 from redis.crc import key_slot
 
-from chaos import Workload
-from harness import ROOT, Database, Redis, free_port, scratch_dir, wait_for
+from harness import ROOT, Redis, free_port, scratch_dir, wait_for
 from harness.scratch import give_to_server
 
 SLOTS = 16384
@@ -218,20 +216,3 @@ def documented_acl(namespace: str, *, cluster: bool = False) -> list[str]:
     page = (ROOT / "docs/redis.md").read_text()
     command = page[page.index("ACL SETUSER"):].partition("```")[0]
     return command.replace("cachematic:app", namespace).split() + (["+cluster|nodes", "+asking"] if cluster else [])
-
-
-def wait_for_detail(database: Database, text: str) -> str:
-    """Waits until the detail in cachematic.status holds `text`, and returns it."""
-    def shown() -> str:
-        status = database.status()
-        assert text in (status["detail"] or ""), status
-        return str(status["detail"])
-
-    return wait_for(shown, f"the status to say {text!r}", ignore=(AssertionError,))
-
-
-def outlast_the_bound(workload: Workload) -> None:
-    """Lets writers commit, and then readers read for longer than any of those commits may go unnoticed."""
-    goal = workload.counts["commits"] + 30
-    wait_for(lambda: workload.counts["commits"] >= goal, "more commits")
-    time.sleep(workload.history.max_staleness + 0.5)

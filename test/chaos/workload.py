@@ -96,6 +96,12 @@ class Workload:
             except TimeoutError as error:
                 raise TimeoutError(f"{error}; status is {self.database.status()}") from None
 
+    def outlast_the_bound(self) -> None:
+        """Lets writers commit, and then readers read for longer than any of those commits may go unnoticed."""
+        goal = self.counts["commits"] + 30
+        wait_for(lambda: self.counts["commits"] >= goal, "more commits")
+        time.sleep(self.history.max_staleness + 0.5)
+
     @contextlib.contextmanager
     def writers_paused(self) -> Iterator[None]:
         """Holds writers back, as for a failover. Set `database` inside it to move everyone to another server."""

@@ -5,6 +5,8 @@ import contextlib
 import pytest
 
 from harness import Stack
+from insight import POSTS
+from outcomes import Site
 
 
 @pytest.fixture(scope="session")
@@ -26,6 +28,23 @@ def stack(shared_stack):
 def cache(stack):
     """A reader on the shared stack."""
     return stack.cache()
+
+
+@pytest.fixture
+def blog(stack):
+    """A reader on the shared stack, with the tables of POSTS and no statistics yet."""
+    stack.sql(POSTS)
+    cache = stack.cache()
+    cache.sync()
+    cache.connection.execute("SELECT cachematic.reset_statistics()")
+    return cache
+
+
+@pytest.fixture(scope="module")
+def site():
+    """Servers for one module's tables of cases; see outcomes.py."""
+    with Site.serving() as site:
+        yield site
 
 
 @pytest.fixture

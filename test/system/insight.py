@@ -1,8 +1,7 @@
-"""What the tests of views, advice, eviction and metrics share."""
+"""What the tests of views, statistics, advice, eviction and metrics share."""
 
 import json
 
-import pytest
 from psycopg.rows import dict_row
 
 POSTS = """
@@ -11,16 +10,6 @@ POSTS = """
     CREATE TABLE author (id int PRIMARY KEY, name text);
     INSERT INTO author SELECT g, 'name ' || g FROM generate_series(0, 9) g"""
 TITLE = "SELECT title FROM post WHERE id = %s"
-
-
-@pytest.fixture(name="blog")
-def blog_fixture(stack):
-    """A reader on the shared stack, with the tables of POSTS and no statistics yet."""
-    stack.sql(POSTS)
-    cache = stack.cache()
-    cache.sync()
-    cache.connection.execute("SELECT cachematic.reset_statistics()")
-    return cache
 
 
 def select(cache, query, parameters=None):

@@ -35,6 +35,10 @@ LIBRARY = """
     CREATE INDEX ON books (author);
     ANALYZE authors, books, loans;
 """
+MANY_LARGE_VALUES = """
+    SELECT (SELECT count(*) FROM books WHERE title = wanted)
+    FROM (SELECT repeat('x', 20000) || n AS wanted FROM generate_series(1, 50) n OFFSET 0) s
+"""
 
 
 def answer(connection, query, ordered=False):

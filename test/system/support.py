@@ -1,8 +1,10 @@
-"""What the tests of faults and of database life share."""
+"""What the tests of faults, set-up and database life share: a small table, and checks that caching works on it."""
 
 import concurrent.futures
 import contextlib
+import re
 import time
+from pathlib import Path
 
 import redis
 
@@ -68,6 +70,11 @@ def decoded_but_invisible(database, statement):
             commit.result()
 
 
+def private_memory(pid):
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(re.search(r"RssAnon:\s+(\d+)", status)[1]) << 10
+
+
 def slots(database):
     return database.postgres.value("SELECT count(*) FROM pg_replication_slots WHERE database = %s", [database.dbname])
 
@@ -86,6 +93,16 @@ def write_wal(database, segments):
 
 def explanation(status):
     return " ".join(status[column] or "" for column in ("detail", "hint", "last_error"))
+
+
+def wait_for_detail(database, text):
+    """Waits until the detail in cachematic.status holds `text`, and returns it."""
+    def shown():
+        status = database.status()
+        assert text in (status["detail"] or ""), status
+        return status["detail"]
+
+    return wait_for(shown, f"the status to say {text!r}", ignore=(AssertionError,))
 
 
 def assert_not_logged_in_a_loop(postgres, since):

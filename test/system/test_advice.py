@@ -3,7 +3,7 @@
 import pytest
 
 from harness import wait_for
-from insight import TITLE, blog_fixture, has, one, report, select, write  # noqa: F401
+from insight import TITLE, has, one, report, select, write
 
 
 def observed(name, *, seconds=0.01, changes=0, shared=False):

@@ -3,7 +3,7 @@
 import pytest
 
 from harness import Database, Postgres, scratch_dir, wait_for
-from support import READ, TABLE, WRITE, assert_caches, primed, slots
+from support import READ, WRITE, assert_caches, primed, slots
 
 
 @pytest.fixture
@@ -124,28 +124,3 @@ def test_databases_are_independent(stack, database):
     first.sync()
     second.sync()
     assert (first.holds("k"), second.holds("k")) == (False, True)
-
-
-def test_rows_written_as_a_replica(stack):
-    cache = primed(stack)
-    stack.sql("SET session_replication_role = replica; " + WRITE)
-    cache.sync()
-    assert not cache.holds("k")
-
-
-def test_rows_written_by_a_subscription(new_stack):
-    stack = new_stack({"wal_retrieve_retry_interval": "100ms"})
-    stack.sql("CREATE TABLE t (id int PRIMARY KEY, v int)")
-    cache = stack.cache()
-    with Postgres(library=False, build=True) as publisher:
-        publisher.sql(TABLE + "; CREATE PUBLICATION changes FOR TABLE t")
-        subscribe = f"CREATE SUBSCRIPTION changes CONNECTION '{publisher.dsn()}' PUBLICATION changes"
-        for server, statement, answer in [(stack, subscribe, 0), (publisher, WRITE, 1),
-                                          (publisher, "DELETE FROM t WHERE id = 1", None),
-                                          (publisher, "INSERT INTO t VALUES (1, 7)", 7),
-                                          (publisher, "TRUNCATE t", None)]:
-            cache.fill("k", READ)
-            server.sql(statement)
-            wait_for(lambda: stack.value(READ) == answer, f"{statement} to be applied")
-            cache.sync()
-            assert not cache.holds("k"), statement

@@ -77,10 +77,6 @@ TABLES = [
          keep("COMMIT PREPARED 'other'"),
          keep("BEGIN; CREATE TABLE front.books (id int); PREPARE TRANSACTION 'own'"), drop("COMMIT PREPARED 'own'"),
          setup=PATH, reader=FRONT_FIRST),
-    Case("as a replica", BOOK, drop("SET session_replication_role = replica; DELETE FROM books WHERE id = 5")),
-    Case("with a replication origin", BOOK,
-         unchecked("SELECT pg_replication_origin_create('upstream'), pg_replication_origin_session_setup('upstream')"),
-         drop("DELETE FROM books WHERE id = 5"), unchecked("SELECT pg_replication_origin_session_reset()")),
     Case("housekeeping", BOOK, *map(keep, [
         "VACUUM books", "VACUUM (FULL, ANALYZE) books", "ANALYZE", "CLUSTER books USING books_pkey",
         "CREATE INDEX by_price ON books (price)", "CREATE INDEX CONCURRENTLY ON books (title)", "REINDEX TABLE books",

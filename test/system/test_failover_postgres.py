@@ -4,14 +4,27 @@ import pytest
 
 from chaos import Workload
 from harness import Database, Postgres, wait_for
-from topologies import outlast_the_bound, wait_for_detail
+from support import QUICK, READ, TABLE, WRITE, admitted, assert_caches, primed, wait_for_detail
 
-TABLE = "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (1, 'first')"
-READ = "SELECT v FROM t WHERE id = 1"
+
+def test_a_base_backup_idles_as_a_standby_and_serves_once_promoted(new_stack):
+    stack = new_stack(QUICK)
+    cache = primed(stack)
+    with stack.postgres.standby() as server:
+        standby = Database(server, stack.redis, stack.dbname)
+        assert standby.status()["state"] == "standby"
+        connection = standby.connect()
+        assert not admitted(connection)
+        assert "standby" in connection.execute("SELECT cachematic.last_refusal()").fetchone()[0]
+        assert cache.sync() and cache.holds("k")
+        stack.postgres.stop()
+        server.promote()
+        wait_for(lambda: standby.status()["state"] == "running", "the promoted server to serve")
+        assert_caches(standby)
 
 
 def test_promotion_with_the_old_primary_left_running(new_stack):
-    old = new_stack({"cachematic.max_staleness": "1s"})
+    old = new_stack(QUICK)
     with old.postgres.standby() as standby:
         new = Database(standby, old.redis, old.dbname)
         with Workload(old) as workload:
@@ -23,7 +36,7 @@ def test_promotion_with_the_old_primary_left_running(new_stack):
                 standby.promote()
                 workload.database = new
             workload.wait_for_hits(500)
-            outlast_the_bound(workload)
+            workload.outlast_the_bound()
         workload.check().require_clean()
 
         assert "promoted server" in old.wait_for_state("fenced")["detail"]
@@ -35,7 +48,7 @@ def test_promotion_with_the_old_primary_left_running(new_stack):
 
 @pytest.mark.slow
 def test_a_deposed_primary_that_is_written_to_stops_all_hits(new_stack):
-    production = new_stack({"cachematic.max_staleness": "1s"})
+    production = new_stack(QUICK)
     production.sql(TABLE)
     with production.postgres.standby() as copy:
         copy.promote()
@@ -45,7 +58,7 @@ def test_a_deposed_primary_that_is_written_to_stops_all_hits(new_stack):
         reader = production.cache()
 
         def write():
-            production.sql("UPDATE t SET v = v || '.'")
+            production.sql(WRITE)
             return not reader.holds("k") and staging.status()["state"] == "fenced"
 
         wait_for(write, "production's readers to miss")
@@ -59,23 +72,23 @@ def test_a_deposed_primary_that_is_written_to_stops_all_hits(new_stack):
 
 @pytest.mark.slow
 def test_a_promoted_server_that_must_wait_ends_the_old_heartbeat(new_stack):
-    old = new_stack({"cachematic.max_staleness": "1s", "max_prepared_transactions": 1})
+    old = new_stack({**QUICK, "max_prepared_transactions": 1})
     old.sql(TABLE)
     old.cache().fill("k", READ)
-    old.sql("BEGIN; INSERT INTO t VALUES (2); PREPARE TRANSACTION 'open'")
+    old.sql("BEGIN; INSERT INTO t VALUES (99); PREPARE TRANSACTION 'open'")
     with old.postgres.standby() as standby:
         standby.promote()
         new = Database(standby, old.redis, old.dbname)
-        new.sql("UPDATE t SET v = 'second'")
+        new.sql(WRITE)
         cache = new.cache()
         wait_for(lambda: not cache.holds("k"), "the old primary's entry to stop being a hit", 20)
         new.sql("COMMIT PREPARED 'open'")
         new.sync()
-        assert cache.get("k", READ) == [["second"]]
+        assert cache.get("k", READ) == [[1]]
 
 
 def test_two_unrelated_servers_with_one_namespace(new_stack):
-    production = new_stack({"cachematic.max_staleness": "1s"})
+    production = new_stack(QUICK)
     production.sql(TABLE)
     cache = production.cache()
     cache.fill("k", READ)

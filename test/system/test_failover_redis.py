@@ -9,7 +9,7 @@ from redis.crc import key_slot
 from chaos import Workload
 from harness import Cache, wait_for
 from harness.cache import LEASE_PREFIX
-from topologies import Authority, Cluster, Sentinels, outlast_the_bound, slot_heartbeats
+from topologies import Authority, Cluster, Sentinels, slot_heartbeats
 
 pytestmark = pytest.mark.slow
 NAMESPACE = "cachematic:app"
@@ -56,7 +56,7 @@ def test_a_cluster_is_resharded_and_loses_a_primary(new_stack, tls):
         victim = cluster.owner(key_slot(NAMESPACE.encode()))
         heir = cluster.replicas[cluster.shards.index(victim)]
         cut_off(heir, victim)
-        outlast_the_bound(work)
+        work.outlast_the_bound()
         assert heir.admin.keys(NAMESPACE + ":[^\0]*"), "the replica has no entry that could be stale"
         with work.history.older_data():
             victim.stop()
@@ -77,7 +77,7 @@ def test_a_cut_off_shard_gives_no_stale_hit(new_stack):
         shard.run("ACL", "SETUSER", "invalidator", "off")
         shard.run("CLIENT", "KILL", "USER", "invalidator")
         assert str(shard.port) in stack.wait_for_state("redis down")["detail"]
-        outlast_the_bound(work)
+        work.outlast_the_bound()
         shard.run("ACL", "SETUSER", "invalidator", "on")
         work.wait_for_hits()
     work.check().require_clean()
@@ -90,7 +90,7 @@ def test_sentinel_promotes_a_lagging_replica(new_stack, old_primary):
     with Workload(stack, maintained=True) as work:
         work.wait_for_hits()
         cut_off(group.replica, group.primary)
-        outlast_the_bound(work)
+        work.outlast_the_bound()
         assert group.replica.admin.keys(NAMESPACE + ":[^\0]*"), "the replica has no entry that could be stale"
         with work.history.older_data():
             if old_primary == "dies":

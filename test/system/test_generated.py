@@ -9,17 +9,11 @@ from collections import Counter
 import pytest
 
 from generator import Generator
-from outcomes import Site, answer
+from outcomes import FULL_ROWS, answer
 
 LIVE = 30
 MODES = [(recheck, full_rows) for recheck in ("off", "always", "auto") for full_rows in (True, False)]
 FIRST_SEED, LAST_SEED = map(int, os.environ.get("CACHEMATIC_SEEDS", "100-117").split("-"))
-
-
-@pytest.fixture(scope="module")
-def site():
-    with Site.serving() as site:
-        yield site
 
 
 class Run:
@@ -75,7 +69,7 @@ def run(site, seed, writes):
     site.write(history.generator.schema())
     site.writer.execute("VACUUM small, large")
     if full_rows:
-        site.write("SELECT cachematic.log_full_rows_in('public')")
+        site.write(FULL_ROWS)
     for _ in range(writes):
         history.step()
     print(f"seed {seed}, recheck {recheck}, full rows {full_rows}: {dict(history.tally)}")

@@ -5,18 +5,12 @@ scripts/mutate removes those conditions one at a time, and names the case that m
 
 import pytest
 
-from outcomes import INDEXES, JOINS, LIBRARY, NO_INDEXES, Case, Site, drop, each, keep, needless
+from outcomes import INDEXES, JOINS, LIBRARY, NO_INDEXES, Case, drop, each, keep, needless
 
 HASH, MERGE, LOOP = JOINS["hash"], JOINS["merge"], JOINS["loop"]
 AS_WRITTEN = "SET join_collapse_limit = 1"
 OPAQUE = LIBRARY + "CREATE FUNCTION same(int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN $1; END'"
 BY_PRICE = LIBRARY + "CREATE INDEX ON books (price)"
-
-
-@pytest.fixture(scope="module")
-def site():
-    with Site.serving() as site:
-        yield site
 
 
 ANY_JOIN = [

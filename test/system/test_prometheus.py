@@ -6,7 +6,7 @@ import urllib.request
 
 from harness import ROOT, free_port, scratch_dir, spawn, wait_for
 from harness.scratch import reap
-from insight import TITLE, blog_fixture, report, role, write  # noqa: F401
+from insight import TITLE, report, role, write
 
 FOLDER = ROOT / "monitoring"
 

@@ -92,7 +92,7 @@ def test_a_writer_that_was_open_during_the_read(site):
         assert not stored(site, build)
 
 
-def test_a_commit_that_is_decoded_before_it_is_visible(site, background):
+def test_a_commit_that_is_decoded_before_it_is_visible(site):
     site.fill(TITLE, "witness")
     with decoded_but_invisible(site.stack, RETITLE):
         wait_for(lambda: not site.holds("witness"), "the commit to be decoded")
@@ -101,7 +101,7 @@ def test_a_commit_that_is_decoded_before_it_is_visible(site, background):
     assert stored(site, lambda: site.read(TITLE))
 
 
-def test_a_recheck_waits_until_its_commit_is_visible(site, background):
+def test_a_recheck_waits_until_its_commit_is_visible(site):
     site.set_recheck("always")
     site.fill(CHEAPEST)
     site.fill("SELECT title FROM books WHERE id = 4", "witness")

@@ -1,9 +1,7 @@
 """Rechecks: a doubt is settled by running the statement again, as its reader ran it."""
 
-import pytest
-
 from harness import wait_for
-from outcomes import LIBRARY, Case, Site, drop, each, falls, keep, needless
+from outcomes import LIBRARY, Case, drop, each, falls, keep, needless
 
 CHEAPEST = "SELECT min(price) FROM books WHERE author = 1"
 HARMLESS = "UPDATE books SET price = price + 1 WHERE id = 7"
@@ -17,12 +15,6 @@ GATED = LIBRARY + """
     CREATE FUNCTION through_gate(n int) RETURNS int LANGUAGE plpgsql STABLE AS 'BEGIN PERFORM FROM gate; RETURN n; END'
 """
 THROUGH_GATE = "SELECT through_gate(min(price)) FROM books WHERE author = 1"
-
-
-@pytest.fixture(scope="module")
-def site():
-    with Site.serving() as site:
-        yield site
 
 
 # In each `drop` below, a recheck in any other context than the reader's would find the old answer.
@@ -117,10 +109,13 @@ def test_a_checker_has_no_more_rights_than_the_reader(site):
     site.write(CLERK + """
         CREATE FUNCTION climb(n int) RETURNS int LANGUAGE plpgsql STABLE AS $$BEGIN
           IF EXISTS (SELECT FROM books WHERE price = 71) THEN PERFORM escape(); END IF; RETURN n; END$$;
-        CREATE FUNCTION escape() RETURNS int LANGUAGE plpgsql AS 'BEGIN RESET ROLE; RETURN 1; END'""")
+        CREATE FUNCTION escape() RETURNS void LANGUAGE plpgsql AS $$BEGIN
+          BEGIN RESET ROLE; EXCEPTION WHEN insufficient_privilege THEN NULL; END;
+          RAISE LOG 'the checker runs as %', current_user; END$$""")
     site.reader.execute("SET ROLE clerk")
     site.fill("SELECT climb(min(price)) FROM books WHERE author = 1")
     site.write(HARMLESS)
+    assert "the checker runs as clerk" in site.stack.postgres.log()
     assert not site.holds()
 
 

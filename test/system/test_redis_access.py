@@ -1,7 +1,11 @@
-"""The TLS settings and the documented ACL, with the whole extension."""
+"""How the extension reaches Redis: the URL, passwords, TLS and the documented ACL."""
+
+import pytest
 
 from chaos import Workload
-from topologies import Authority, Server, documented_acl, outlast_the_bound, wait_for_detail
+from harness import Redis
+from support import TABLE, assert_caches, primed, wait_for_detail
+from topologies import Authority, Server, documented_acl
 
 
 def test_tls_with_a_good_and_a_bad_certificate(new_stack):
@@ -15,7 +19,7 @@ def test_tls_with_a_good_and_a_bad_certificate(new_stack):
         server.run("CONFIG", "SET", "tls-cert-file", certificate, "tls-key-file", key)
         server.admin.client_kill_filter(_type="normal", skipme=True)
         assert "certificate was refused" in wait_for_detail(stack, "mismatch")
-        outlast_the_bound(workload)
+        workload.outlast_the_bound()
         server.run("CONFIG", "SET", "tls-cert-file", good["tls-cert-file"], "tls-key-file", good["tls-key-file"])
         workload.wait_for_hits()
     workload.check().require_clean()
@@ -32,3 +36,20 @@ def test_the_documented_acl(new_stack):
         workload.wait_for_hits()
     workload.check().require_clean()
     assert server.admin.acl_log() == [] and "secret" not in stack.postgres.log()
+
+
+def test_a_malformed_url_in_the_file_is_logged_and_the_old_one_kept(new_stack):
+    stack = new_stack()
+    cache = primed(stack)
+    stack.postgres.reload({"cachematic.redis_url": f"http://:hunter2@127.0.0.1:{stack.redis.port}"})
+    assert 'invalid value for parameter "cachematic.redis_url"' in stack.postgres.log()
+    assert "hunter2" not in stack.postgres.log()
+    assert cache.holds("k")
+    assert_caches(stack)
+
+
+@pytest.mark.parametrize("socket", [False, True], ids=["tcp", "socket"])
+def test_a_password_may_hold_any_character(new_stack, socket):
+    stack = new_stack(redis=Redis(socket=socket, password="p@ss/w:rd?%é"))
+    stack.sql(TABLE)
+    assert_caches(stack)

@@ -1,15 +1,13 @@
 """Promises 2 and 4 hold, and caching resumes by itself, through faults on PostgreSQL's side."""
 
-import re
 import threading
 import time
-from pathlib import Path
 
 import pytest
 
 from harness import wait_for
 from support import (MAX_STALENESS, QUICK, READ, WRITE, admitted, assert_caches, assert_write_is_safe, primed,
-                     slots, wal_held, write_wal)
+                     private_memory, slots, wal_held, write_wal)
 
 MB = 1 << 20
 
@@ -129,7 +127,7 @@ def test_one_huge_transaction(new_stack, rows):
 
     def measure():
         while not finished.wait(0.02):
-            sizes.append(int(re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) << 10)
+            sizes.append(private_memory(pid))
 
     threading.Thread(target=measure, daemon=True).start()
     try:

@@ -5,7 +5,6 @@ import time
 import psycopg
 import pytest
 
-from harness import Database, wait_for
 from support import TABLE, admitted, assert_caches, assert_not_logged_in_a_loop, explanation, primed
 
 
@@ -99,19 +98,3 @@ def test_beside_other_libraries(new_stack, libraries):
     cache.sync()
     assert not cache.holds("k")
     assert stack.value("SELECT calls FROM pg_stat_statements WHERE query LIKE 'ALTER TABLE t %'") == 1
-
-
-def test_a_base_backup_idles_as_a_standby_and_serves_once_promoted(new_stack):
-    stack = new_stack({"cachematic.max_staleness": "1s"})
-    cache = primed(stack)
-    with stack.postgres.standby() as server:
-        standby = Database(server, stack.redis, stack.dbname)
-        assert standby.status()["state"] == "standby"
-        connection = standby.connect()
-        assert not admitted(connection)
-        assert "standby" in connection.execute("SELECT cachematic.last_refusal()").fetchone()[0]
-        assert cache.sync() and cache.holds("k")
-        stack.postgres.stop()
-        server.promote()
-        wait_for(lambda: standby.status()["state"] == "running", "the promoted server to serve")
-        assert_caches(standby)

@@ -1,13 +1,10 @@
-"""Odd keys, encodings, and scopes of great size. sql/arguments.sql has the errors for bad arguments."""
+"""Keys and namespaces with odd characters, and in other encodings. sql/arguments.sql has the bad arguments."""
 
 import json
-import re
-from pathlib import Path
 
 import psycopg
 import pytest
 
-from harness import Redis
 from support import READ, TABLE, WRITE, assert_caches, primed
 
 ODD_KEYS = ["it's \"quoted\"", "two\nlines\r\n", "*", "k?[a-z]\\", "ключ:鍵:🔑", " ", "{tag}", "%s %n", "\x01\x1f\x7f",
@@ -85,69 +82,3 @@ def test_a_key_with_no_utf8_form_is_an_error(stack, encoding, sqlstate):
             database.sql(f"SELECT cachematic.{function}(E'\\x81')")
         assert raised.value.sqlstate == sqlstate
     database.drop()
-
-
-def test_the_outermost_of_128_scopes_falls_with_the_innermost(stack, cache):
-    stack.sql(TABLE)
-    cache.sync()
-
-    def build(depth):
-        if depth == 128:
-            return cache.connection.execute(READ).fetchall()
-        value, stored = cache.compute(f"level:{depth + 1}", lambda: build(depth + 1))
-        assert stored, cache.refusal
-        return value
-
-    build(0)
-    assert cache.holds("level:1")
-    stack.sql(WRITE)
-    cache.sync()
-    assert not any(cache.holds(f"level:{depth}") for depth in range(1, 129))
-
-
-def private_memory(connection):
-    status = Path(f"/proc/{connection.info.backend_pid}/status").read_text()
-    return int(re.search(r"RssAnon:\s+(\d+)", status)[1]) << 10
-
-
-@pytest.mark.parametrize("query", [
-    "DO $$ BEGIN FOR i IN 1..200000 LOOP PERFORM v FROM big WHERE id = i; END LOOP; END $$",
-    "DO $$ BEGIN FOR i IN 1..4000 LOOP EXECUTE format('SELECT v AS c%s FROM big WHERE id = %s', i, i * 50)"
-    " || repeat(' AND v + 1 > 0', i % 40); END LOOP; END $$",
-    "SELECT count(v) FROM big WHERE id = ANY (ARRAY(SELECT generate_series(1, 200000)))",
-    "SELECT count((SELECT v FROM big WHERE id = i)) FROM generate_series(1, 200000) i",
-    "SELECT count(v) FROM big WHERE id::text <> repeat('x', 3000000)",
-], ids=["reads", "shapes", "list", "rescans", "long value"])
-def test_a_huge_scope_is_widened_in_bounded_memory(stack, cache, query):
-    stack.sql("CREATE TABLE big (id int PRIMARY KEY, v int); INSERT INTO big SELECT generate_series(0, 200000, 50), 0")
-    cache.sync()
-    cache.connection.execute(query)
-    backend, invalidator = private_memory(cache.connection), stack.status()["memory_bytes"]
-
-    def build():
-        cache.connection.execute(query)
-        assert private_memory(cache.connection) - backend < 16 << 20
-
-    assert cache.compute("huge", build)[1], cache.refusal
-    cache.sync()
-    assert stack.status()["memory_bytes"] - invalidator < 8 << 20
-    stack.sql("UPDATE big SET v = NULL WHERE id = 200000")
-    cache.sync()
-    assert not cache.holds("huge")
-
-
-def test_a_malformed_url_in_the_file_is_logged_and_the_old_one_kept(new_stack):
-    stack = new_stack()
-    cache = primed(stack)
-    stack.postgres.reload({"cachematic.redis_url": f"http://:hunter2@127.0.0.1:{stack.redis.port}"})
-    assert 'invalid value for parameter "cachematic.redis_url"' in stack.postgres.log()
-    assert "hunter2" not in stack.postgres.log()
-    assert cache.holds("k")
-    assert_caches(stack)
-
-
-@pytest.mark.parametrize("socket", [False, True], ids=["tcp", "socket"])
-def test_a_password_may_hold_any_character(new_stack, socket):
-    stack = new_stack(redis=Redis(socket=socket, password="p@ss/w:rd?%é"))
-    stack.sql(TABLE)
-    assert_caches(stack)
