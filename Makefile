@@ -34,5 +34,5 @@ build/pg_query.o:
 	objcopy $(addprefix --keep-global-symbol=,$(PG_QUERY_CALLS)) $@.whole $@
 else
 all install:
-	$(error PostgreSQL's server headers were not found: run scripts/install-deps, or set PG_CONFIG)
+	$(error PostgreSQL's server headers were not found: run scripts/install-deps build, or set PG_CONFIG)
 endif

@@ -1,5 +1,6 @@
 # The benchmark: see bench/README.md.
 
+# The benchmark also runs this file alone, for the rules below.
 PG_CONFIG ?= pg_config
 # The root goes last, or `import cachematic` would find the extension's cachematic.so there.
 BENCH := PYTHONSAFEPATH=1 PYTHONPATH=$(CURDIR)/clients/python:$(CURDIR)/test:$(CURDIR) /usr/bin/python3 -m bench

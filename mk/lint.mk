@@ -8,14 +8,14 @@ TYPED_PYTHON = $(wildcard test/harness test/chaos test/fuzz/*.py demo)
 TIDY_BATCHES = capture invalidator redis core+protocol+pg api+checker insight+maintain
 TIDY_STAMPS = $(TIDY_BATCHES:%=build/tidy/%.ok)
 sources_of = $(sort $(wildcard $(patsubst %,src/%/*.cpp,$(subst +, ,$(1))) $(if $(filter capture,$(1)),src/*.cpp)))
-TIDY_FLAGS = -std=gnu++20 -D_GNU_SOURCE -Isrc -isystem $(shell $(or $(PG_CONFIG),pg_config) --includedir-server)
+TIDY_FLAGS = -std=gnu++20 -D_GNU_SOURCE -Isrc -isystem $(SERVER_HEADERS)
 
 LINT_TARGETS += lint-format lint-flake8 lint-mypy lint-shell lint-tidy
 
 .PHONY: lint lint-format lint-flake8 lint-mypy lint-shell lint-tidy
 
 lint:
-	scripts/install-deps lint $(call packages_for,$(LINT_TARGETS))
+	scripts/install-deps lint $(TEST_PACKAGES)
 	$(MAKE) $(SUBMAKE_FLAGS) $(LINT_TARGETS)
 
 lint-format:

@@ -4,6 +4,7 @@ NODE_DIR = clients/node
 NODE_MODULES = $(NODE_DIR)/node_modules/.package-lock.json
 NODE_BUILT = $(NODE_DIR)/dist/index.js
 NODE_TEST = cd $(NODE_DIR) && PYTHON=$(PYTHON) node --test-reporter=spec
+NODE_SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
 
 TEST_TARGETS += test-node
 SLOW_TARGETS += slow-node
@@ -17,8 +18,6 @@ $(NODE_MODULES): $(NODE_DIR)/package.json $(NODE_DIR)/package-lock.json
 		apt-get -q -o DPkg::Lock::Timeout=300 install -y --no-install-recommends nodejs npm; }
 	cd $(NODE_DIR) && npm ci --ignore-scripts --prefer-offline --no-audit --no-fund --loglevel=error
 	@touch $@
-
-NODE_SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
 
 $(NODE_BUILT): $(NODE_MODULES) $(NODE_DIR)/tsconfig.json $(wildcard $(NODE_DIR)/src/*.ts $(NODE_DIR)/src/*/*.ts)
 	rm -rf $(NODE_DIR)/dist
