@@ -21,7 +21,7 @@ from .store.entries import LEASE, Entries
 
 class Call(NamedTuple):
     key: str
-    compute: Callable[[bool], Awaitable[Any]]  # Told whether it runs in a scope of its own.
+    compute: Callable[[Scope | None], Awaitable[Any]]  # Given its own scope, if it has one.
     on_hit: Callable[[], None] | None = None
 
 
@@ -75,9 +75,9 @@ class Caller:
 
     async def _run(self, source: Source | None, call: Call) -> Any:
         if source is None:
-            return await call.compute(False)
+            return await call.compute(None)
         with self.engine.bound(source):
-            return await call.compute(False)
+            return await call.compute(None)
 
     async def bypass(self, source: Source | None, call: Call, reason: str) -> Any:
         """Inside a scope this is sound too, as the reads are then that scope's."""
@@ -120,7 +120,7 @@ class Caller:
                     running = True
                     opened.uncached_inside = audited is not MISSING
                     started = time.perf_counter()
-                    value = await call.compute(True)
+                    value = await call.compute(opened)
                     seconds = time.perf_counter() - started
                     try:
                         fresh, unstorable = fill.encode(value), None

@@ -9,6 +9,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 from . import arguments
 from .arguments import KeyMaker
 from .calls import Call, Caller
+from .database.scope import Scope
 from .database.sources import Source, source_of
 from .engine import Engine
 from .errors import ConfigurationError, Uncacheable
@@ -44,8 +45,15 @@ class Plan:
         self._database = database
         self._refresher = refresher
 
-    async def _compute(self, args: tuple[Any, ...], kwargs: dict[str, Any], scoped: bool) -> Any:
-        if scoped and arguments.stand_ins:
+    def _call(self, key: str, args: tuple[Any, ...], kwargs: dict[str, Any],
+              on_hit: Callable[[], None] | None = None) -> Call:
+        return Call(key, functools.partial(self._compute, key, args, kwargs), on_hit)
+
+    async def _compute(self, key: str, args: tuple[Any, ...], kwargs: dict[str, Any], scope: Scope | None) -> Any:
+        # Other tasks have run since the key was made.
+        if scope and not self.io.blocking and self.key(args, kwargs) != key:
+            scope.refuse("its arguments were changed while it waited")
+        if scope and arguments.stand_ins:
             args, kwargs = arguments.freshened((args, kwargs), not self.key.explicit, depth=-1)
         if self.io.blocking:
             return call_blocking(self.function, args, kwargs)
@@ -53,13 +61,19 @@ class Plan:
 
     def _source(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Source | None:
         among = arguments.source_among(args, kwargs)
-        return source_of(self._database(*args, **kwargs)) if self._database else among
+        if not self._database:
+            return among
+        named = source_of(self._database(*args, **kwargs))
+        if among and among.shared() != named.shared():
+            raise Uncacheable("its arguments bring another connection or session than its `database`, and a scope "
+                              "sees only one")
+        return named
 
     def prepare(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Source | None, Call]:
         """Raises UnstableArgument, Uncacheable or ConfigurationError, before anything has run."""
         key, given = self.key(args, kwargs), self._source(args, kwargs)
-        return self.caller.engine.source(self.io, given), Call(
-            key, functools.partial(self._compute, args, kwargs), self._heat(key, args, kwargs, given))
+        return self.caller.engine.source(self.io, given), self._call(
+            key, args, kwargs, self._heat(key, args, kwargs, given))
 
     async def call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         caller = self.caller
@@ -69,8 +83,7 @@ class Plan:
             reason = caller.engine.explain(caller.policy.name, why)
         else:
             return (await caller.serve(self.io, source, [call]))[0]
-        call = Call(self.key(args, kwargs), functools.partial(self._compute, args, kwargs))
-        return await caller.bypass(None, call, reason)
+        return await caller.bypass(None, self._call(self.key(args, kwargs), args, kwargs), reason)
 
     async def call_many(self, batch: list[tuple[Any, ...]]) -> list[Any]:
         try:
@@ -98,7 +111,7 @@ class Plan:
         async def again() -> None:
             if self.key(args, kwargs) == key:  # The caller may have changed its arguments since.
                 source = caller.engine.background() if self.io.blocking else caller.engine.separate(self.io)
-                await caller.serve(self.io, source, [Call(key, functools.partial(self._compute, args, kwargs))])
+                await caller.serve(self.io, source, [self._call(key, args, kwargs)])
 
         def recompute() -> None:
             if loop is None:

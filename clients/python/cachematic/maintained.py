@@ -24,6 +24,19 @@ _REDECLARE_PAUSE = 1.0
 _KEEP = "SELECT cachematic.keep_maintained(%s::text[], %s::text::interval)"
 
 
+def _parsed(key: str) -> tuple[list[int], list[str]]:
+    """The argument that each field stands for, or -1 unless it is a plain one; and the text around the fields."""
+    positions: list[int] = []
+    literals = [""]
+    for literal, field, spec, conversion in string.Formatter().parse(key):
+        literals[-1] += literal
+        if field is not None:
+            plain = not (spec or conversion) and (not field or field.isdecimal())
+            positions.append(int(field or len(positions)) if plain else -1)
+            literals.append("")
+    return positions, literals
+
+
 class Maintained:
     """Call it with the query's arguments, or await `aio`, for the rows as a list of dicts.
 
@@ -31,19 +44,18 @@ class Maintained:
     """
 
     def __init__(self, engine: Engine, reporter: Reporter, key: str, query: str, idle: float | None) -> None:
-        fields = [field for _, field, _, _ in string.Formatter().parse(keys.checked(key)) if field is not None]
+        fields, literals = _parsed(keys.checked(key))
         self._query = query.strip().rstrip(";")
         sql, self._order = with_placeholders(self._query)
         self._arity = max(self._order, default=-1) + 1
-        positions = set(range(len(fields))) if not any(fields) else {int(f) if f.isdigit() else -1 for f in fields}
-        if positions != set(range(self._arity)) or -1 in self._order:
+        if set(fields) != set(range(self._arity)) or -1 in self._order:
             raise ConfigurationError(f"the key {key!r} must have a {{}} for each of the query's {self._arity} "
                                      "arguments, $1 and up")
         self._direct = f"SELECT coalesce(jsonb_agg(maintained.*), '[]')::text FROM (\n{sql}\n) AS maintained"
         self._engine = engine
         self._reporter = reporter
         self._key = key
-        self._separators = [literal for literal, *_ in string.Formatter().parse(key)][1:self._arity]
+        self._separators = list(zip(fields, literals[1:-1]))
         self._name = key.partition("{")[0].partition(":")[0] or key
         self._idle = idle
         self._read: set[str] = set()
@@ -71,8 +83,8 @@ class Maintained:
                                        f"not a {type(value).__qualname__}")
         texts = [str(value).lower() if isinstance(value, bool) else str(value) for value in values]
         # Otherwise ("a:b", "c") and ("a", "b:c") would share a key.
-        for literal in self._separators:
-            if not literal or any(literal in text for text in texts[:-1]):
+        for position, literal in self._separators:
+            if not literal or (texts[position] + literal).find(literal) < len(texts[position]):
                 raise ConfigurationError(f"the key {self._key!r} does not keep the arguments {texts} apart")
         return texts
 

@@ -308,3 +308,18 @@ def test_a_storm_finds_nothing_stale(stack, new_cache, drivers, dsn, local_bytes
             done.set()
         outcomes = sum((reader.result() for reader in readers), Counter())
     assert confirmed.total() == 60 and outcomes["hit"] > 30 and outcomes["miss"] > 10
+
+
+def test_arguments_that_change_while_a_call_waits_are_not_stored_under_its_key(cache):
+    @cache.cached
+    async def title(posts):
+        return await async_query(cache, TITLE, posts[0])
+
+    async def main():
+        posts = [1]
+        waiting = asyncio.create_task(title(posts))
+        await asyncio.sleep(0)
+        posts[0] = 2
+        return await waiting, await title([1])
+
+    assert asyncio.run(main()) == ("two", "one")

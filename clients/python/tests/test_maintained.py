@@ -1,6 +1,7 @@
 """Families of maintained results."""
 
 import asyncio
+import itertools
 import json
 
 import psycopg
@@ -120,7 +121,18 @@ def test_mistakes_are_named(cache):
         wall(1, 2)
     with pytest.raises(UnstableArgument, match="not a NoneType"):
         wall(None)
-    with pytest.raises(ConfigurationError, match="does not keep the arguments"):
-        cache.maintained("pair:{}:{}", "SELECT $1::text AS a, $2::text AS b")("a:b", "c")
+    with pytest.raises(ConfigurationError, match="a {} for each"):
+        cache.maintained("wall:{:.1}", QUERY)
     with pytest.raises(psycopg.Error, match="random|volatile"):
         cache.maintained("dice", "SELECT random()")()
+
+
+@pytest.mark.parametrize("key", ["p:{}:{}", "p:{}::{}", "p:{1}:{0}", "p:{}{{:{}", "p:{}{}"])
+def test_no_two_calls_share_a_key(cache, key):
+    family, made = cache.maintained(key, "SELECT $1::text AS a, $2::text AS b"), []
+    for args in itertools.product(["", "a", ":", "a:", ":a", "::", "a::a", "{", "{:"], repeat=2):
+        try:
+            made.append(family.key(*args))
+        except ConfigurationError as error:
+            assert "does not keep the arguments" in str(error)
+    assert len(set(made)) == len(made) and bool(made) == (key != "p:{}{}")

@@ -126,6 +126,14 @@ def test_a_second_session_is_refused(engine, session, cache, caplog):
     assert ["second connection" in warning for warning in warnings(caplog)] == [True]
 
 
+def test_an_instance_of_another_session_than_the_named_one_is_not_cached(engine, session, cache):
+    post = session.get(Post, 1)
+    with orm.Session(engine) as other:
+        for named, outcome in [(other, "bypass"), (session, "miss")]:
+            title = cache.cached(name="title", database=lambda post: named)(lambda post: post.title)
+            assert traced(title, post) == ("one", outcome)
+
+
 @pytest.mark.parametrize("scoped", [False, True])
 def test_a_factory_as_the_database(stack, engine, new_cache, scoped):
     maker = orm.sessionmaker(engine)

@@ -90,7 +90,7 @@ def _caller(label: str, sql: str, ttl: float | None) -> Caller:
 
 
 def _select(caller: Caller, key: str, execute: Callable[[], Any]) -> Any:
-    async def compute(scoped: bool) -> Any:
+    async def compute(_: object) -> Any:
         return execute()
 
     call = Call(conf.get_cache()._explicit(key), compute)

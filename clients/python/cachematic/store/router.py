@@ -204,7 +204,7 @@ class Router:
         for address in {**known, **dict.fromkeys(self._url.addresses)}:
             try:
                 self._respect_pause(address)
-                await self._ask(io, address)
+                await self._ask_topology(io, address)
             except Unavailable as error:
                 self._discovery_error = str(error)
             except FAILURES as error:
@@ -215,7 +215,7 @@ class Router:
                 break
         self._discovered_at = time.monotonic()
 
-    async def _ask(self, io: Runtime, address: Address) -> None:
+    async def _ask_topology(self, io: Runtime, address: Address) -> None:
         url = self._url
         wire = self._wires.new(io, address, url.login if self.clustered else url.sentinel_login, 0)
         try:
