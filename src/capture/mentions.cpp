@@ -19,13 +19,6 @@ void add_unique(pg::Array<Oid>& oids, Oid oid) {
   if (!oids.contains(oid)) oids.push(oid);
 }
 
-bool names_an_object(Oid type) {
-  constexpr std::array<Oid, 14> kTypes{REGPROCOID,      REGPROCEDUREOID,  REGOPEROID,      REGOPERATOROID,  REGCLASSOID,
-                                       REGTYPEOID,      REGROLEOID,       REGNAMESPACEOID, REGCOLLATIONOID, ACLITEMOID,
-                                       ACLITEMARRAYOID, REGCLASSARRAYOID, REGTYPEARRAYOID, REGROLEARRAYOID};
-  return std::ranges::find(kTypes, type) != kTypes.end();
-}
-
 void note_type(Node* node, Mentions& mentions) {
   bool written_out = false;
   switch (nodeTag(node)) {
@@ -188,6 +181,16 @@ void visit_plan(Plan* plan, Mentions& mentions) {
 }
 
 }  // namespace
+
+bool names_an_object(Oid type) {
+  // Not regconfig or regdictionary, which most text searches mention: DDL on what they name flushes.
+  constexpr std::array<Oid, 20> kTypes{REGPROCOID,      REGPROCARRAYOID,      REGPROCEDUREOID, REGPROCEDUREARRAYOID,
+                                       REGOPEROID,      REGOPERARRAYOID,      REGOPERATOROID,  REGOPERATORARRAYOID,
+                                       REGCLASSOID,     REGCLASSARRAYOID,     REGTYPEOID,      REGTYPEARRAYOID,
+                                       REGROLEOID,      REGROLEARRAYOID,      REGNAMESPACEOID, REGNAMESPACEARRAYOID,
+                                       REGCOLLATIONOID, REGCOLLATIONARRAYOID, ACLITEMOID,      ACLITEMARRAYOID};
+  return std::ranges::find(kTypes, type) != kTypes.end();
+}
 
 void Mentions::add(Node* tree) {
   visit(tree, this);

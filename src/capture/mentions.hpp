@@ -30,4 +30,7 @@ struct Mentions {
   bool trivial() const;
 };
 
+// Whether a value of this built-in type prints as the name of a catalog object.
+bool names_an_object(Oid type);
+
 }  // namespace cachematic::capture

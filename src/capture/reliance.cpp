@@ -150,6 +150,8 @@ void Builder::add_function(Oid oid, bool by_name) {
 }
 
 void Builder::add_type(Oid oid, bool by_name) {
+  // Mentions sees such a type only where it is an expression's own, and not inside a row or a domain.
+  if (names_an_object(oid)) result.tokens.push(protocol::kAnyDdl);
   const bool built_in = oid < FirstUnpinnedObjectId;
   if (built_in && !(by_name && surroundings().catalog_can_be_shadowed)) return;
   if (!OidIsValid(oid) || types_.contains(oid)) return;

@@ -1,0 +1,29 @@
+"""What a scope relies on although its statements do not show it, and scopes that the statement itself closes."""
+
+import pytest
+
+from outcomes import Case, Site, drop, each
+
+LINKS = """
+    CREATE TABLE pages (); CREATE FUNCTION render() RETURNS int RETURN 1; CREATE DOMAIN relation AS regclass;
+    CREATE TABLE links AS SELECT 'pages'::regclass AS target;
+    CREATE TABLE wrapped AS SELECT 'pages'::relation AS target;
+    CREATE TABLE hooks AS SELECT '{render()}'::regprocedure[] AS functions
+"""
+RENAME = drop("ALTER TABLE pages RENAME TO sheets")
+NAMES = [
+    Case("in a row", "SELECT links FROM links", RENAME, setup=LINKS),
+    Case("in a domain", "TABLE wrapped", RENAME, setup=LINKS),
+    Case("in an array", "TABLE hooks", drop("ALTER FUNCTION render RENAME TO draw"), setup=LINKS),
+]
+
+
+@pytest.fixture(scope="module")
+def site():
+    with Site.serving() as serving:
+        yield serving
+
+
+@each(NAMES)
+def test_the_name_of_an_object(site, case):
+    case.check(site, full_rows=True)
