@@ -55,6 +55,14 @@ void annotate(PlannedStmt* statement, const Mentions& mentions, bool trivial, bo
   statement->invalItems = list_concat(notes, statement->invalItems);
 }
 
+// A trigger's transition table is not among the plan's relations.
+bool reads_a_table(const PlannedStmt* statement) {
+  for (const auto* entry : pg::Each<RangeTblEntry>(statement->rtable)) {
+    if (entry->rtekind == RTE_NAMEDTUPLESTORE) return true;
+  }
+  return statement->relationOids != NIL;
+}
+
 PlannedStmt* plan_as_usual(Query* query, const char* text, int options, ParamListInfo parameters) {
   return (next_planner != nullptr ? next_planner : standard_planner)(query, text, options, parameters);
 }
@@ -73,7 +81,7 @@ PlannedStmt* plan(Query* query, const char* text, int options, ParamListInfo par
   const bool expression = query->rtable == NIL && !query->hasSubLinks && query->cteList == NIL;
   const uint64 runs_before = interpreted_runs;
   PlannedStmt* statement = plan_as_usual(query, text, options, parameters);
-  const bool trivial = statement->relationOids == NIL && mentions.trivial();
+  const bool trivial = !reads_a_table(statement) && mentions.trivial();
   annotate(statement, mentions, trivial, reusable);
 
   // Two things show only while a plan is made: what an immutable function read as it was folded into a constant, and

@@ -27,3 +27,18 @@ def site():
 @each(NAMES)
 def test_the_name_of_an_object(site, case):
     case.check(site, full_rows=True)
+
+
+def test_a_transition_table_is_refused(site):
+    site.reset()
+    site.write("""
+        CREATE TABLE t (v int);
+        CREATE FUNCTION peek() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+          PERFORM cachematic.begin_scope('entry');
+          PERFORM v FROM added;
+          PERFORM cachematic.end_scope();
+          RETURN NULL;
+        END $$;
+        CREATE TRIGGER peek AFTER INSERT ON t REFERENCING NEW TABLE AS added EXECUTE FUNCTION peek()""")
+    site.reader.execute("INSERT INTO t VALUES (1)")
+    assert "transition table" in str(site.reader.execute("SELECT cachematic.last_refusal()").fetchone()[0])
