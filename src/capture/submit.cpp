@@ -115,6 +115,7 @@ void report_refusal(Scope& scope) {
 }
 
 protocol::Ticket submit(Scope& scope) {
+  if (scope.key.empty()) scope.refuse(Refusal::kAbandoned, "the query closed a scope that it did not open");
   if (scope.refused()) return 0;
   pg::wait_point("before_submit");
   const Link link = connect();

@@ -1,5 +1,6 @@
 """What a scope relies on although its statements do not show it, and scopes that the statement itself closes."""
 
+import psycopg
 import pytest
 
 from outcomes import Case, Site, drop, each
@@ -42,3 +43,11 @@ def test_a_transition_table_is_refused(site):
         CREATE TRIGGER peek AFTER INSERT ON t REFERENCING NEW TABLE AS added EXECUTE FUNCTION peek()""")
     site.reader.execute("INSERT INTO t VALUES (1)")
     assert "transition table" in str(site.reader.execute("SELECT cachematic.last_refusal()").fetchone()[0])
+
+
+def test_a_query_that_ends_the_scope_of_explain_leaves_no_entry(site):
+    site.reset()
+    with pytest.raises(psycopg.errors.FeatureNotSupported, match="must not open or close a scope"):
+        site.reader.execute("SELECT cachematic.explain('SELECT cachematic.end_scope()')")
+    site.sync()
+    assert site.writer.execute("SELECT count(*) FROM cachematic.entries").fetchone()[0] == 0
