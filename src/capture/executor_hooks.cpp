@@ -86,11 +86,11 @@ void start(QueryDesc* query, int flags) {
 }
 
 // Gives the recording, if this is its first run.
-Recording* before_run(Scope& scope, QueryDesc* query) {
+Recording* before_run(Scope& scope, QueryDesc* query, bool& once) {
   Recording* recording = find_recording(query->estate);
   if (recording != nullptr && recording->scope == &scope) {
-    // Parallel workers would read out of our sight. A plan that seems to have run already runs without them.
-    query->already_executed = true;
+    // They would read out of our sight.
+    pg::forgo_parallel_workers(query, once);
     return std::exchange(recording->started, true) ? nullptr : recording;
   }
   const bool over = recording != nullptr && recording->scope_serial == scope.serial && recording->finished;
@@ -104,7 +104,7 @@ Recording* before_run(Scope& scope, QueryDesc* query) {
 
 void run(CACHEMATIC_RUN_PARAMETERS) {
   Recording* fresh = nullptr;
-  if (Scope* scope = recording_scope()) fresh = before_run(*scope, query);
+  if (Scope* scope = recording_scope()) fresh = before_run(*scope, query, once);
   const std::size_t place = depth++;
   if (place < frames.size()) frames[place] = {query, GetCurrentTransactionNestLevel()};
   (next_run != nullptr ? next_run : standard_ExecutorRun)(CACHEMATIC_RUN_ARGUMENTS);

@@ -51,6 +51,13 @@ inline void create_temporary_slot(const char* name) {
 #define CACHEMATIC_RUN_PARAMETERS QueryDesc *query, ScanDirection direction, uint64 count, bool once
 #define CACHEMATIC_RUN_ARGUMENTS query, direction, count, once
 
+// A plan that seems to have run already runs without them. Early minor versions go by `once` instead, and raise an
+// error if it is true of such a plan.
+inline void forgo_parallel_workers(QueryDesc* query, bool& once) {
+  query->already_executed = true;
+  once = false;
+}
+
 // 16: walkers get prototypes. Until then they are declared without parameters, which C++ reads as "none".
 template <class Result, class Context>
 auto untyped(Result (*function)(Node*, Context*)) {
