@@ -2,6 +2,7 @@
 // joins and limits can narrow it. Nodes are named by plan_node_id, so an outline serves every copy of its plan.
 #pragma once
 
+#include "capture/evaluable.hpp"
 #include "capture/reliance.hpp"
 #include "pg/values.hpp"
 
@@ -20,11 +21,6 @@ struct Argument {
   bool stable;  // computed by a function that is not immutable
   pg::Storage storage;
   Node* expression;
-};
-
-struct Hasher {
-  Oid function;
-  Oid collation;
 };
 
 // When a loop takes too many values, or a list is too long, a key set stands in for the argument.
@@ -120,10 +116,6 @@ Outline& outline_of(const PlannedStmt* statement);
 
 // predicate.cpp. Null for a scan of anything whose changes are not decoded.
 ScanOutline* outline_scan(Scan* scan, const PlannedStmt* statement, Reliance& reliance, bool sorted);
-bool evaluable(Node* expression);
-bool evaluable_order(Oid order);
-// The hash functions for the left and right of a strict equality, if the invalidator may call them.
-std::optional<std::array<Hasher, 2>> hashers_of(Oid equality, Oid left_type, Oid right_type, Oid collation);
 List* all_columns(Relation table);
 
 // narrowing.cpp

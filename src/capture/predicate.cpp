@@ -1,10 +1,10 @@
 // Turns a scan node into a template. Leaving a condition out only widens a read, so whatever is in doubt is left out.
+#include "capture/lifter.hpp"
 #include "capture/outline.hpp"
-#include "pg/functions.hpp"
 
 extern "C" {
 #include <access/genam.h>
-#include <access/nbtree.h>
+#include <access/stratnum.h>
 #include <access/sysattr.h>
 #include <access/table.h>
 #include <catalog/catalog.h>
@@ -14,7 +14,6 @@ extern "C" {
 #include <utils/fmgroids.h>
 #include <utils/lsyscache.h>
 #include <utils/rel.h>
-#include <utils/typcache.h>
 }
 
 namespace cachematic::capture {
@@ -23,150 +22,6 @@ namespace {
 
 using pg::as;
 using Source = Argument::Source;
-
-// A larger constant is an argument even inside an expression, so that it is not copied into the template.
-constexpr std::size_t kMaxInlineConstant = 128;
-
-// Rows are ruled out: to compare them opens the relation cache, which in the invalidator belongs to decoding.
-bool plain_type(Oid type) {
-  if (type == RECORDOID || type == RECORDARRAYOID || type == CSTRINGOID || type == UNKNOWNOID) return false;
-  if (type < FirstGenbkiObjectId) return true;
-  type = getBaseType(type);
-  const char kind = get_typtype(type);
-  if (kind == TYPTYPE_RANGE) return plain_type(get_range_subtype(type));
-  if (kind == TYPTYPE_MULTIRANGE) return plain_type(get_multirange_range(type));
-  const Oid element = get_element_type(type);
-  return OidIsValid(element) ? plain_type(element) : kind == TYPTYPE_BASE || kind == TYPTYPE_ENUM;
-}
-
-// Whether the invalidator may evaluate this node, given its children.
-bool safe_node(Node* node) {
-  switch (nodeTag(node)) {
-    case T_List:
-    case T_CaseWhen:
-      return true;
-    case T_Var:
-      if (as<Var>(node)->varattno <= 0) return false;
-      break;
-    case T_Const:
-    case T_Param:
-    case T_OpExpr:
-    case T_FuncExpr:
-    case T_DistinctExpr:
-    case T_NullIfExpr:
-    case T_ScalarArrayOpExpr:
-    case T_BoolExpr:
-    case T_RelabelType:
-    case T_NullTest:
-    case T_BooleanTest:
-    case T_CoalesceExpr:
-    case T_MinMaxExpr:
-    case T_CaseExpr:
-    case T_CaseTestExpr:
-    case T_ArrayExpr:
-    case T_RowCompareExpr:
-    case T_SubscriptingRef:
-    case T_CoerceViaIO:
-    case T_ArrayCoerceExpr:
-      break;
-    default:
-      return false;
-  }
-  const auto forbidden = [](Oid function, void* /*context*/) { return !pg::evaluable_function(function); };
-  return plain_type(exprType(node)) && !check_functions_in_node(node, forbidden, nullptr);
-}
-
-bool is_loop_parameter(const Node* node) {
-  return IsA(node, Param) && as<Param>(node)->paramkind == PARAM_EXEC;
-}
-
-// Whether the expression has one value for the whole execution, which we may compute once more.
-bool liftable(Node* expression) {
-  const bool varies = pg::any_node(expression, [](Node* at) {
-    return IsA(at, Var) || IsA(at, SubPlan) || IsA(at, AlternativeSubPlan) || IsA(at, CaseTestExpr) ||
-           is_loop_parameter(at);
-  });
-  return !varies && !contain_volatile_functions(expression);
-}
-
-// Replaces the values in one condition by arguments.
-class Lifter {
- public:
-  explicit Lifter(ScanOutline& scan) : scan_(scan) {}
-
-  // Null if nothing is left. Under AND and OR, a part that must be left out counts as true.
-  Node* condition(Node* node) {
-    if (is_andclause(node) || is_orclause(node)) {
-      const Mark mark = this->mark();
-      List* parts = NIL;
-      for (Node* part : pg::Each<Node>(as<BoolExpr>(node)->args)) {
-        Node* lifted = condition(part);
-        if (lifted == nullptr && is_orclause(node)) return leave_out(mark);
-        if (lifted != nullptr) parts = lappend(parts, lifted);
-      }
-      if (list_length(parts) <= 1) return parts == NIL ? nullptr : pg::nth<Node>(parts, 0);
-      return as<Node>(makeBoolExpr(as<BoolExpr>(node)->boolop, parts, 0));
-    }
-    const Mark mark = this->mark();
-    safe_ = true;
-    Node* lifted = lift(node, true);
-    return safe_ ? lifted : leave_out(mark);
-  }
-
-  bool left_out() const { return left_out_; }
-
- private:
-  using Mark = int;
-  Mark mark() const { return static_cast<int>(scan_.arguments.size()); }
-
-  Node* leave_out(Mark mark) {
-    scan_.arguments.resize(mark);
-    scan_.read.form.arguments = list_truncate(scan_.read.form.arguments, mark);
-    left_out_ = true;
-    return nullptr;
-  }
-
-  Node* argument(Source source, Node* node) {
-    safe_ = safe_ && plain_type(exprType(node));
-    return as<Node>(scan_.add_argument(source, node, exprType(node), exprCollation(node)));
-  }
-
-  // An operand is what a test compares. A constant deeper down, as in data->>'kind', stays in the template, where the
-  // invalidator can index the expression around it.
-  Node* lift(Node* node, bool operand) {
-    if (node == nullptr) return nullptr;
-    if (IsA(node, Const)) {
-      const auto* value = as<Const>(node);
-      const bool small = value->constisnull ||
-                         datumGetSize(value->constvalue, value->constbyval, value->constlen) <= kMaxInlineConstant;
-      if (operand || !small) return argument(Source::kConstant, node);
-    } else if (IsA(node, Param)) {
-      safe_ = safe_ && (is_loop_parameter(node) || as<Param>(node)->paramkind == PARAM_EXTERN);
-      return argument(is_loop_parameter(node) ? Source::kLoop : Source::kExternal, node);
-    } else if (!IsA(node, List) && !IsA(node, CaseWhen) && !IsA(node, RelabelType) && liftable(node)) {
-      return argument(Source::kComputed, node);
-    }
-    if (!safe_ || !safe_node(node)) {
-      safe_ = false;
-      return node;
-    }
-    struct Step {
-      Lifter* lifter;
-      bool operands;
-    } step{this, operand && (IsA(node, List) || IsA(node, RelabelType) ||
-                             (!IsA(node, CaseWhen) && exprType(node) == BOOLOID))};
-    Node* copy = pg::mutate<Step>(
-        node, [](Node* child, Step* at) { return at->lifter->lift(child, at->operands); }, &step);
-    // A hashed list would keep the first read's values for all.
-    if (IsA(copy, ScalarArrayOpExpr))
-      as<ScalarArrayOpExpr>(copy)->hashfuncid = as<ScalarArrayOpExpr>(copy)->negfuncid = InvalidOid;
-    return copy;
-  }
-
-  ScanOutline& scan_;
-  bool safe_ = true;
-  bool left_out_ = false;
-};
 
 // A comparison of a timestamptz with a date or timestamp depends on the time zone, but only through the cast of one
 // side. With that side a value, the reader can do the cast.
@@ -277,35 +132,6 @@ void note_system_columns(ScanOutline& scan, const Bitmapset* columns, Relation t
 }
 
 }  // namespace
-
-bool evaluable(Node* expression) {
-  return !pg::any_node(expression, [](Node* at) { return IsA(at, Param) || !safe_node(at); });
-}
-
-bool evaluable_order(Oid order) {
-  Oid family = InvalidOid;
-  Oid type = InvalidOid;
-  int16 strategy = 0;
-  return get_ordering_op_properties(order, &family, &type, &strategy) &&
-         pg::evaluable_function(get_opfamily_proc(family, type, type, BTORDER_PROC));
-}
-
-std::optional<std::array<Hasher, 2>> hashers_of(Oid equality, Oid left_type, Oid right_type, Oid collation) {
-  Oid left = InvalidOid;
-  Oid right = InvalidOid;
-  if (!op_hashjoinable(equality, left_type) || !op_strict(equality) ||
-      !get_op_hash_functions(equality, &left, &right) || !pg::evaluable_function(left) ||
-      !pg::evaluable_function(right) || !plain_type(left_type) || !plain_type(right_type) ||
-      (!OidIsValid(collation) && type_is_collatable(left_type))) {
-    return std::nullopt;
-  }
-  // The equality of ranges claims to be hashable whatever they are ranges of.
-  if ((left == F_HASH_RANGE || left == F_HASH_MULTIRANGE) &&
-      !OidIsValid(lookup_type_cache(getBaseType(left_type), TYPECACHE_HASH_PROC)->hash_proc)) {
-    return std::nullopt;
-  }
-  return std::array{Hasher{left, collation}, Hasher{right, collation}};
-}
 
 List* all_columns(Relation table) {
   List* list = NIL;
