@@ -1,7 +1,7 @@
 #include "core/key_set.hpp"
 // The server's headers go last.
 #include "api/describe.hpp"
-#include "capture/scope.hpp"
+#include "capture/attempt.hpp"
 
 extern "C" {
 #include <access/relation.h>

@@ -1,5 +1,6 @@
 #include "core/key_set.hpp"
 // The server's headers go last.
+#include "capture/attempt.hpp"
 #include "capture/recording.hpp"
 
 namespace cachematic::capture {

@@ -1,5 +1,7 @@
 #include "capture/scan_log.hpp"
 
+#include "capture/attempt.hpp"
+
 extern "C" {
 #include <nodes/params.h>
 #include <utils/array.h>

@@ -1,6 +1,7 @@
 #include "capture/scope.hpp"
 
 #include "capture/annotation.hpp"
+#include "capture/attempt.hpp"
 #include "capture/executor_hooks.hpp"
 #include "capture/link.hpp"
 #include "capture/notices.hpp"
@@ -27,7 +28,6 @@ using protocol::Refusal;
 uint64 serials = 0;
 char* last_reason = nullptr;
 bool rollback_expected = false;
-int attempts = 0;
 
 void remember_reason(const char* reason) {
   if (last_reason != nullptr) pfree(last_reason);
@@ -63,7 +63,7 @@ void abandon(const char* how) {
 
 void roll_back(int level) {
   if (current_scope == nullptr) return;
-  if (!rollback_expected && attempts == 0) {
+  if (!rollback_expected && !attempting()) {
     for (Scope* scope = current_scope; scope != nullptr; scope = scope->outer) {
       scope->refuse(Refusal::kFailed, "a statement failed in the scope; compute the value again in a new scope");
     }
@@ -232,37 +232,6 @@ void expect_rollback() {
   // A rollback closes cursors without a call of ExecutorEnd.
   for (Scope* scope = current_scope; scope != nullptr; scope = scope->outer) finish_recording(*scope);
   rollback_expected = true;
-}
-
-bool attempt(void (*body)(void*), void* argument) {
-  MemoryContext caller = CurrentMemoryContext;
-  ResourceOwner owner = CurrentResourceOwner;
-  ErrorData* volatile failure = nullptr;
-  BeginInternalSubTransaction(nullptr);
-  MemoryContextSwitchTo(caller);
-  attempts++;
-  PG_TRY();
-  {
-    body(argument);
-    ReleaseCurrentSubTransaction();
-  }
-  PG_CATCH();
-  {
-    MemoryContextSwitchTo(caller);
-    failure = CopyErrorData();
-    FlushErrorState();
-    RollbackAndReleaseCurrentSubTransaction();
-  }
-  PG_END_TRY();
-  attempts--;
-  MemoryContextSwitchTo(caller);
-  CurrentResourceOwner = owner;
-  if (failure != nullptr && failure->sqlerrcode == ERRCODE_QUERY_CANCELED) ReThrowError(failure);
-  return failure == nullptr;
-}
-
-bool attempting() {
-  return attempts > 0;
 }
 
 }  // namespace cachematic::capture

@@ -71,12 +71,4 @@ void finish_recording(Scope& scope);
 // Called before a ROLLBACK statement, to tell it from an error.
 void expect_rollback();
 
-// Runs `body` in a subtransaction. An error gives false, and does not count as a failed statement of the scope.
-bool attempt(void (*body)(void*), void* argument);
-template <class Body>
-bool attempt(Body body) {
-  return attempt([](void* self) { (*static_cast<Body*>(self))(); }, &body);
-}
-bool attempting();
-
 }  // namespace cachematic::capture

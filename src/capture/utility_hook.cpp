@@ -1,6 +1,7 @@
 #include "capture/utility_hook.hpp"
 
 #include "capture/annotation.hpp"
+#include "capture/attempt.hpp"
 #include "capture/database_life.hpp"
 #include "capture/ddl.hpp"
 #include "capture/notices.hpp"
