@@ -73,6 +73,10 @@ void require_setup() {
   checked = true;
 }
 
+void require_argument(FunctionCallInfo fcinfo, int n, const char* what) {
+  if (PG_ARGISNULL(n)) ereport(ERROR, (errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED), errmsg("%s must not be null", what)));
+}
+
 std::string_view key_of(const text* key) {
   if (key == nullptr) ereport(ERROR, (errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED), errmsg("key must not be null")));
   const std::string_view converted = in_utf8(key, "key", protocol::kMaxKeyBytes);

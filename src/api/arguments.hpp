@@ -18,6 +18,7 @@ namespace cachematic::api {
 void require_setup();
 
 // These raise an error for a value that is not allowed. Texts come back in UTF-8.
+void require_argument(FunctionCallInfo fcinfo, int n, const char* what);
 std::string_view key_argument(FunctionCallInfo fcinfo, int n);
 std::string_view key_of(const text* key);
 // The name, or by default the key up to its first colon.

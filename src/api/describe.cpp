@@ -5,7 +5,6 @@
 
 extern "C" {
 #include <access/relation.h>
-#include <access/stratnum.h>
 #include <catalog/pg_type.h>
 #include <lib/stringinfo.h>
 #include <utils/builtins.h>

@@ -6,7 +6,6 @@
 extern "C" {
 #include <catalog/pg_authid.h>
 #include <funcapi.h>
-#include <miscadmin.h>
 #include <parser/analyze.h>
 #include <utils/acl.h>
 #include <utils/builtins.h>
@@ -75,7 +74,7 @@ void add_rows(ReturnSetInfo* result, std::string_view items, const char* refusal
 
 CACHEMATIC_FUNCTION(explain) {
   require_setup();
-  if (PG_ARGISNULL(0)) ereport(ERROR, (errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED), errmsg("query must not be null")));
+  require_argument(fcinfo, 0, "query");
   const char* sql = text_to_cstring(PG_GETARG_TEXT_PP(0));
   InitMaterializedSRF(fcinfo, 0);
   std::string_view items;

@@ -25,14 +25,6 @@ struct Argument {
   Datum value;
 };
 
-void require_arguments(FunctionCallInfo fcinfo, std::initializer_list<const char*> names) {
-  require_setup();
-  for (const char* const& name : names) {
-    if (PG_ARGISNULL(&name - names.begin()))
-      ereport(ERROR, (errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED), errmsg("%s must not be null", name)));
-  }
-}
-
 // The statement gets the caller's name as $1, and then the arguments. It gives one value, never null.
 Datum as_owner(FunctionCallInfo fcinfo, const char* statement, std::initializer_list<Argument> arguments) {
   Oid caller = InvalidOid;
@@ -64,7 +56,10 @@ Datum as_owner(FunctionCallInfo fcinfo, const char* statement, std::initializer_
 }  // namespace
 
 CACHEMATIC_FUNCTION(maintain) {
-  require_arguments(fcinfo, {"key", "query", "args"});
+  require_setup();
+  require_argument(fcinfo, 0, "key");
+  require_argument(fcinfo, 1, "query");
+  require_argument(fcinfo, 2, "args");
   const char* query = text_to_cstring(PG_GETARG_TEXT_PP(1));
   ArrayType* arguments = PG_GETARG_ARRAYTYPE_P(2);
   if (key_argument(fcinfo, 0).size() > kMaxMaintainedKeyBytes) {
@@ -91,7 +86,9 @@ CACHEMATIC_FUNCTION(unmaintain) {
 }
 
 CACHEMATIC_FUNCTION(keep_maintained) {
-  require_arguments(fcinfo, {"keys", "idle"});
+  require_setup();
+  require_argument(fcinfo, 0, "keys");
+  require_argument(fcinfo, 1, "idle");
   duration_argument(fcinfo, 1, "idle");
   return as_owner(fcinfo, "SELECT cachematic._keep($1, $2, $3)",
                   {{TEXTARRAYOID, PG_GETARG_DATUM(0)}, {INTERVALOID, PG_GETARG_DATUM(1)}});

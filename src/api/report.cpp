@@ -75,7 +75,7 @@ void add_report(pg::Buffer& out, JsonbContainer* object) {
 
 CACHEMATIC_FUNCTION(report) {
   require_setup();
-  if (PG_ARGISNULL(0)) ereport(ERROR, (errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED), errmsg("batch must not be null")));
+  require_argument(fcinfo, 0, "batch");
   JsonbContainer* batch = &PG_GETARG_JSONB_P(0)->root;
   if (!JsonContainerIsArray(batch) || JsonContainerIsScalar(batch)) reject("the batch", "an array of objects");
   if (JsonContainerSize(batch) > kMaxReports) {

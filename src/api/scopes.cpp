@@ -85,7 +85,7 @@ CACHEMATIC_FUNCTION(flush) {
 
 CACHEMATIC_FUNCTION(sync) {
   require_setup();
-  if (PG_ARGISNULL(0)) ereport(ERROR, (errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED), errmsg("timeout must not be null")));
+  require_argument(fcinfo, 0, "timeout");
   PG_RETURN_BOOL(capture::sync(protocol::now() + duration_argument(fcinfo, 0, "timeout")));
 }
 

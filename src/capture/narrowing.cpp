@@ -4,7 +4,6 @@
 extern "C" {
 #include <access/genam.h>
 #include <access/stratnum.h>
-#include <access/table.h>
 #include <catalog/pg_am.h>
 #include <catalog/pg_type.h>
 #include <parser/parsetree.h>

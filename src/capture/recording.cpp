@@ -207,10 +207,7 @@ void on_free(void* argument) {
   while (*link != recording) link = &(*link)->next;
   *link = recording->next;
   if (recording->pins != nullptr) --*recording->pins;
-  if (recording->scope != nullptr && recording->started && !attempting()) {
-    recording->scope->refuse(protocol::Refusal::kFailed,
-                             "a statement failed in the scope; compute the value again in a new scope");
-  }
+  if (recording->scope != nullptr && recording->started && !attempting()) recording->scope->statement_failed();
 }
 
 }  // namespace

@@ -6,7 +6,6 @@
 
 extern "C" {
 #include <access/htup_details.h>
-#include <access/relation.h>
 #include <access/xact.h>
 #include <catalog/catalog.h>
 #include <catalog/namespace.h>

@@ -64,9 +64,7 @@ void abandon(const char* how) {
 void roll_back(int level) {
   if (current_scope == nullptr) return;
   if (!rollback_expected && !attempting()) {
-    for (Scope* scope = current_scope; scope != nullptr; scope = scope->outer) {
-      scope->refuse(Refusal::kFailed, "a statement failed in the scope; compute the value again in a new scope");
-    }
+    for (Scope* scope = current_scope; scope != nullptr; scope = scope->outer) scope->statement_failed();
   }
   while (current_scope != nullptr && current_scope->opened_at_level >= level) abandon("a rollback closed it");
 }
@@ -134,6 +132,10 @@ void Scope::refuse(Refusal why, const char* text) {
   if (refused()) return;
   reason = MemoryContextStrdup(memory, text);
   refusal = why;
+}
+
+void Scope::statement_failed() {
+  refuse(Refusal::kFailed, "a statement failed in the scope; compute the value again in a new scope");
 }
 
 void Scope::need_ttl(const char* what) {

@@ -43,6 +43,7 @@ struct Scope {
   bool refused() const { return refusal != protocol::Refusal::kNone; }
   // The first reason stands.
   void refuse(protocol::Refusal why, const char* text);
+  void statement_failed();
   // For a read that only a ttl can bound.
   void need_ttl(const char* what);
 };
@@ -53,6 +54,11 @@ extern Scope* current_scope;
 // The innermost scope unless it is already refused, when there is nothing left to record.
 inline Scope* recording_scope() {
   return unlikely(current_scope != nullptr) && !current_scope->refused() ? current_scope : nullptr;
+}
+
+// By serial, as a scope that was closed has been freed.
+inline bool is_innermost(uint64 serial) {
+  return current_scope != nullptr && current_scope->serial == serial;
 }
 
 Scope& begin_scope(std::string_view key, std::string_view name, protocol::Instant ttl);

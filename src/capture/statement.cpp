@@ -2,7 +2,6 @@
 
 extern "C" {
 #include <access/detoast.h>
-#include <access/transam.h>
 #include <nodes/params.h>
 #include <utils/guc.h>
 #include <utils/guc_tables.h>
@@ -62,7 +61,7 @@ bool write_parameters(pg::Buffer& out, ParamListInfo parameters) {
 }  // namespace
 
 void ResultHash::open(uint64 query_digest, bool sorted) {
-  *this = {true, sorted, query_digest, 0, protocol::now()};
+  *this = {true, sorted, query_digest, 0};
 }
 
 void ResultHash::add(Workspace& work, TupleTableSlot* row, const List* targets) {

@@ -10,7 +10,6 @@ struct ResultHash {
   bool ordered;
   uint64 value;
   std::size_t bytes;
-  protocol::Instant began;
 
   // The query's digest goes in, as its text can come to mean something else: 'today' is a constant.
   void open(uint64 query_digest, bool sorted);

@@ -59,7 +59,7 @@ void run_trial(void (*body)(void*), void (*inspect)(Scope&, void*), void* argume
     XactReadOnly = true;
     const uint64 serial = begin_scope({}, {}, protocol::kNever / 2).serial;
     body(argument);
-    if (current_scope == nullptr || current_scope->serial != serial) {
+    if (!is_innermost(serial)) {
       ereport(ERROR, (errcode(ERRCODE_FEATURE_NOT_SUPPORTED), errmsg("the query must not open or close a scope")));
     }
     finish_recording(*current_scope);

@@ -205,8 +205,7 @@ Outcome load(protocol::Job job, std::string_view key, std::string_view rows, pg:
 
   const bool incremental = shape && load_rows(*shape, out);
   if (!incremental) put_bytes(out, maintain::answer_of(analysed));
-  if (capture::current_scope == nullptr || capture::current_scope->serial != serial)
-    elog(ERROR, "the query must not open or close a scope");
+  if (!capture::is_innermost(serial)) elog(ERROR, "the query must not open or close a scope");
   if (incremental) {
     capture::Mentions mentions{};
     mentions.add(pg::as<Node>(analysed.query));

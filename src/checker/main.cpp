@@ -14,7 +14,6 @@ extern "C" {
 #include <mb/pg_wchar.h>
 #include <parser/analyze.h>
 #include <pgstat.h>
-#include <storage/ipc.h>
 #include <utils/snapmgr.h>
 #include <utils/timeout.h>
 
@@ -55,7 +54,7 @@ std::optional<uint64> recheck(protocol::Reader job, Reply& reply) {
   const char* text = pg::copy(CurrentMemoryContext, job.bytes()).data();
   execute(text, capture::read_parameters(job.bytes()));
   // The reader's own code may have opened or closed scopes.
-  if (capture::current_scope == nullptr || capture::current_scope->serial != serial) return std::nullopt;
+  if (!capture::is_innermost(serial)) return std::nullopt;
   capture::finish_recording(scope);
   reply.spoiled = scope.read_custom_setting && likeness != capture::Likeness::kSame;
   if (scope.refused() || scope.irreproducible || reply.spoiled || scope.record.inner_count() > 0) return std::nullopt;

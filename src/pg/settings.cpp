@@ -8,7 +8,6 @@
 extern "C" {
 #include <access/xact.h>
 #include <commands/dbcommands.h>
-#include <lib/stringinfo.h>
 #include <tcop/tcopprot.h>
 #include <utils/guc.h>
 }
