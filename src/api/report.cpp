@@ -31,7 +31,7 @@ JsonbValue* field(JsonbContainer* object, const char* name) {
   return value != nullptr && value->type != jbvNull ? value : nullptr;
 }
 
-const text* text_of(const JsonbValue* value, const char* what) {
+const text* string_of(const JsonbValue* value, const char* what) {
   if (value != nullptr && value->type != jbvString) reject(what, "a string");
   return value != nullptr ? cstring_to_text_with_len(value->val.string.val, value->val.string.len) : nullptr;
 }
@@ -53,12 +53,12 @@ double number(JsonbContainer* object, const char* name) {
 
 void add_report(pg::Buffer& out, JsonbContainer* object) {
   const auto count = [&](const char* name) { return static_cast<std::int64_t>(number(object, name)); };
-  const std::string_view key = key_of(text_of(field(object, "key"), "key"));
-  protocol::put(out, protocol::Report{hash_of(text_of(field(object, "session"), "session")), count("hits"),
+  const std::string_view key = key_of(string_of(field(object, "key"), "key"));
+  protocol::put(out, protocol::Report{hash_of(string_of(field(object, "session"), "session")), count("hits"),
                                       count("misses"), count("bytes"), count("audits"), count("mismatches"),
                                       number(object, "hit_seconds"), number(object, "seconds")});
   protocol::put_bytes(out, key);
-  protocol::put_bytes(out, name_of(text_of(field(object, "name"), "name"), key));
+  protocol::put_bytes(out, name_of(string_of(field(object, "name"), "name"), key));
 
   pg::Array<uint32> digests;
   if (const JsonbValue* list = field(object, "digests")) {
@@ -66,7 +66,7 @@ void add_report(pg::Buffer& out, JsonbContainer* object) {
     if (items == nullptr || !JsonContainerIsArray(items) || JsonContainerSize(items) > kMaxDigests)
       reject("digests", "an array of at most 64 strings");
     for (uint32 i = 0; i < JsonContainerSize(items); i++)
-      digests.push(hash_of(text_of(getIthJsonbValueFromContainer(items, i), "a digest")));
+      digests.push(hash_of(string_of(getIthJsonbValueFromContainer(items, i), "a digest")));
   }
   protocol::put_bytes(out, digests.bytes());
 }

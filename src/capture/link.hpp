@@ -20,7 +20,7 @@ Link connect();
 // Asks for an invalidator, if the database could have one and nobody has asked.
 void request_invalidator();
 
-// Why no invalidator can run here, and the fix; null if one can.
+// Why no invalidator can run here, and the fix; nothing if one can.
 struct Obstacle {
   pg::State state;
   const char* detail;

@@ -20,9 +20,9 @@ protocol::Token token_of_schema(Oid schema);
 // All of these are undone by a rollback. `database` may be protocol::kEveryDatabase.
 void notice_token(protocol::Token token, Oid database);
 void notice_flush(Oid database);
-// An object that cannot be looked up until its command has ended. `resolve` then calls the two above.
+// An object that cannot be looked up until its command has ended. `resolve` then calls notice_token().
 void notice_later(void (*resolve)(Oid catalog, Oid object), Oid catalog, Oid object);
-// On commit, has the launcher or an invalidator look at the database again.
+// On commit, the first has the extension looked for again, and the second has the database's invalidator start again.
 void notice_extension(Oid database);
 void notice_settings(Oid database);
 // For the SQL calls, which need a notice even if the transaction wrote nothing.

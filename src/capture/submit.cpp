@@ -31,7 +31,7 @@ const char* table_name(Oid table) {
   return name != nullptr ? name : "?";
 }
 
-const char* explain(const pg::Answer& answer, const Scope& scope, const Link& link) {
+const char* reason_for(const pg::Answer& answer, const Scope& scope, const Link& link) {
   switch (answer.refusal) {
     case Refusal::kOvertaken:
       return psprintf("a write to table \"%s\" overtook the scope; compute the value again",
@@ -129,7 +129,7 @@ protocol::Ticket submit(Scope& scope) {
                   "the invalidator was not running when the scope began; compute the value again");
   }
   const Instant now = protocol::now();
-  if (now >= scope.expires) return refuse(Refusal::kExpired, explain({Refusal::kExpired, 0, 0}, scope, link));
+  if (now >= scope.expires) return refuse(Refusal::kExpired, reason_for({Refusal::kExpired, 0, 0}, scope, link));
 
   pg::Buffer head;
   const std::string_view items = serialize(scope, head, link.channel);
@@ -150,7 +150,7 @@ protocol::Ticket submit(Scope& scope) {
   }
   if (!answer) return refuse(Refusal::kNoAnswer, "the invalidator did not answer in time; see cachematic.status");
   scope.judged = true;
-  if (answer->refusal != Refusal::kNone) return refuse(answer->refusal, explain(*answer, scope, link));
+  if (answer->refusal != Refusal::kNone) return refuse(answer->refusal, reason_for(*answer, scope, link));
   return answer->issued;
 }
 

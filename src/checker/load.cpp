@@ -117,23 +117,23 @@ Rows read_rows(const maintain::Analysed& query, const maintain::Source& source) 
   return rows;
 }
 
-Rows read_targets(const Recognised& shape, std::string_view links) {
-  TupleDesc type = shape.recipe.sources[0].row_type();
+Rows read_targets(const Recognised& recognised, std::string_view links) {
+  TupleDesc type = recognised.recipe.sources[0].row_type();
   pg::Array<Datum> keys;
   for (protocol::Reader in(links); !in.done();) {
     const std::string_view bytes = pg::copy(CurrentMemoryContext, in.bytes());
     HeapTupleData tuple{static_cast<uint32>(bytes.size()), {}, InvalidOid, pg::as<HeapTupleHeaderData>(bytes.data())};
     bool null = false;
-    const Datum key = heap_getattr(&tuple, shape.recipe.link, type, &null);
+    const Datum key = heap_getattr(&tuple, recognised.recipe.link, type, &null);
     if (!null) keys.push(key);
   }
-  return read_rows(shape.target_rows(keys), shape.recipe.sources[1]);
+  return read_rows(recognised.target_rows(keys), recognised.recipe.sources[1]);
 }
 
 // False if a sum is not finite, as nothing can then be subtracted from it.
-bool read_totals(const Recognised& shape, pg::Buffer& totals) {
+bool read_totals(const Recognised& recognised, pg::Buffer& totals) {
   bool finite = true;
-  maintain::each_row(shape.totals(), false, [&](TupleTableSlot* row) {
+  maintain::each_row(recognised.totals(), false, [&](TupleTableSlot* row) {
     slot_getallattrs(row);
     for (int i = 0; i < row->tts_nvalid; i += 2) {
       Numeric sum = row->tts_isnull[i + 1] ? int64_to_numeric(0) : DatumGetNumeric(row->tts_values[i + 1]);
@@ -155,24 +155,24 @@ void take_snapshot(pg::Buffer& out) {
 }
 
 // False if there is too much to hold.
-bool load_rows(const Recognised& shape, pg::Buffer& out) {
-  const maintain::Recipe& recipe = shape.recipe;
+bool load_rows(const Recognised& recognised, pg::Buffer& out) {
+  const maintain::Recipe& recipe = recognised.recipe;
   pg::Buffer snapshot;
   take_snapshot(snapshot);
   // With whole old rows a count needs none; without, it needs those that it counted.
   const bool count = recipe.method == Method::kCount;
-  const bool wants_rows = !count || (!shape.full_rows && recipe.sources[0].key != NIL);
-  const std::int64_t most =
-      recipe.method == Method::kTopK ? shape.limit + maintain::spare_rows(shape.limit) : maintain::kMaxHeldRows + 1;
-  Rows rows = wants_rows ? read_rows(shape.matching_rows(most), recipe.sources[0]) : Rows();
+  const bool wants_rows = !count || (!recognised.full_rows && recipe.sources[0].key != NIL);
+  const std::int64_t most = recipe.method == Method::kTopK ? recognised.limit + maintain::spare_rows(recognised.limit)
+                                                           : maintain::kMaxHeldRows + 1;
+  Rows rows = wants_rows ? read_rows(recognised.matching_rows(most), recipe.sources[0]) : Rows();
   const bool held = wants_rows && !rows.too_large;
-  const Rows targets = recipe.method == Method::kLink && held ? read_targets(shape, rows.bytes.bytes()) : Rows();
+  const Rows targets = recipe.method == Method::kLink && held ? read_targets(recognised, rows.bytes.bytes()) : Rows();
   pg::Buffer totals(CurrentMemoryContext);
-  if (targets.too_large || (!held && !(count && read_totals(shape, totals)))) return false;
+  if (targets.too_large || (!held && !(count && read_totals(recognised, totals)))) return false;
 
-  protocol::put(out, maintain::RowsHead{shape.limit, held && static_cast<std::int64_t>(rows.count) < most});
+  protocol::put(out, maintain::RowsHead{recognised.limit, held && static_cast<std::int64_t>(rows.count) < most});
   out.append(snapshot.data(), snapshot.size());
-  for (const std::string_view part : {std::string_view(recipe.encode()), shape.form, shape.values,
+  for (const std::string_view part : {std::string_view(recipe.encode()), recognised.form, recognised.values,
                                       held ? rows.bytes.bytes() : "", targets.bytes.bytes(), totals.bytes()}) {
     put_bytes(out, part);
   }
@@ -181,7 +181,7 @@ bool load_rows(const Recognised& shape, pg::Buffer& out) {
 
 }  // namespace
 
-Outcome load(protocol::Job job, std::string_view key, std::string_view rows, pg::Buffer& out, bool& spoiled) {
+Outcome load(protocol::Job job, std::string_view key, std::string_view rows, pg::Buffer& out, bool& unfit) {
   PushActiveSnapshot(GetTransactionSnapshot());
   const std::optional<Declaration> declaration = look_up(key);
   if (!declaration) return Outcome::kGone;
@@ -190,20 +190,21 @@ Outcome load(protocol::Job job, std::string_view key, std::string_view rows, pg:
   const uint64 serial = scope.serial;
   scope.record.add_tokens(become_owner(*declaration));
   const maintain::Analysed analysed = maintain::analyse(declaration->query, declaration->arguments);
-  const std::optional<Recognised> shape = job != protocol::Job::kRun ? maintain::recognise(analysed) : std::nullopt;
+  const std::optional<Recognised> recognised =
+      job != protocol::Job::kRun ? maintain::recognise(analysed) : std::nullopt;
 
   if (job == protocol::Job::kFetch) {
     // The rows are of the recipe that the invalidator has, which DDL may have outdated.
     protocol::Reader in(rows);
-    if (!shape || in.bytes() != shape->recipe.encode()) elog(ERROR, "the query has changed");
+    if (!recognised || in.bytes() != recognised->recipe.encode()) elog(ERROR, "the query has changed");
     take_snapshot(out);
-    const Rows targets = read_targets(*shape, in.rest());
+    const Rows targets = read_targets(*recognised, in.rest());
     if (targets.too_large) elog(ERROR, "the rows are too large to hold");
     put_bytes(out, targets.bytes.bytes());
     return Outcome::kFetched;
   }
 
-  const bool incremental = shape && load_rows(*shape, out);
+  const bool incremental = recognised && load_rows(*recognised, out);
   if (!incremental) put_bytes(out, maintain::answer_of(analysed));
   if (!capture::is_innermost(serial)) elog(ERROR, "the query must not open or close a scope");
   if (incremental) {
@@ -213,7 +214,7 @@ Outcome load(protocol::Job job, std::string_view key, std::string_view rows, pg:
   }
   capture::finish_recording(scope);
   maintain::require_watchable(scope);
-  spoiled = scope.read_custom_setting && has_stray_setting();
+  unfit = scope.read_custom_setting && has_stray_setting();
   const std::string_view items = capture::serialize(scope, out);
   // The invalidator finds an entry with rows by a read of its own.
   if (!incremental) out.append(items.data(), items.size());

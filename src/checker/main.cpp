@@ -40,7 +40,7 @@ void execute(const char* text, ParamListInfo parameters) {
 struct Reply {
   protocol::Kind kind;
   pg::Buffer head, body;
-  bool spoiled;  // this process can no longer stand in for every reader
+  bool unfit;  // this process can no longer stand in for every reader
 };
 
 // Gives the hash of the result, and leaves the scope in the reply.
@@ -56,8 +56,8 @@ std::optional<uint64> recheck(protocol::Reader job, Reply& reply) {
   // The reader's own code may have opened or closed scopes.
   if (!capture::is_innermost(serial)) return std::nullopt;
   capture::finish_recording(scope);
-  reply.spoiled = scope.read_custom_setting && likeness != capture::Likeness::kSame;
-  if (scope.refused() || scope.irreproducible || reply.spoiled || scope.record.inner_count() > 0) return std::nullopt;
+  reply.unfit = scope.read_custom_setting && likeness != capture::Likeness::kSame;
+  if (scope.refused() || scope.irreproducible || reply.unfit || scope.record.inner_count() > 0) return std::nullopt;
   const std::string_view items = capture::serialize(scope, reply.body);
   reply.body.append(items.data(), items.size());
   return scope.result;
@@ -127,7 +127,7 @@ void answer_load(const protocol::JobHead& head, protocol::Reader job, Reply& rep
   const char* failure = run_and_undo(head.deadline, reply, [&] {
     if (head.job == protocol::Job::kExpire) return protocol::put(reply.body, expire_declarations());
     start_reading();
-    outcome = load(head.job, key, job.rest(), reply.body, reply.spoiled);
+    outcome = load(head.job, key, job.rest(), reply.body, reply.unfit);
   });
   pg::wait_point("loaded");
   if (failure != nullptr) {
@@ -151,10 +151,10 @@ bool serve(const capture::Link& link, std::string_view message) {
   // Its scope connected again, and let go of this channel if a new invalidator had come.
   if (capture::connect().handle != link.handle) return false;
   // A load that gets no answer is sent to the next checker.
-  if (reply.spoiled && reply.kind == protocol::Kind::kLoaded) return false;
+  if (reply.unfit && reply.kind == protocol::Kind::kLoaded) return false;
   capture::post(link, reply.kind, {reply.head.bytes(), reply.body.bytes()}, head.deadline);
   link.database->wake();
-  return !reply.spoiled;
+  return !reply.unfit;
 }
 
 void run(Oid database) {
@@ -165,7 +165,7 @@ void run(Oid database) {
   if (link.channel == nullptr || link.database->pid != MyBgworkerEntry->bgw_notify_pid) return;
   link.channel->checker = pg::my_number() + 1;
 
-  MemoryContext memory = AllocSetContextCreate(TopMemoryContext, "cachematic recheck", ALLOCSET_DEFAULT_SIZES);
+  MemoryContext memory = AllocSetContextCreate(TopMemoryContext, "cachematic job", ALLOCSET_DEFAULT_SIZES);
   for (Instant last_job = protocol::now(); link.alive() && protocol::now() < last_job + kIdleLife;) {
     MemoryContextSwitchTo(memory);
     MemoryContextReset(memory);

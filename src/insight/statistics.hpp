@@ -23,7 +23,7 @@ struct Name : core::Metered {
 
 struct TableCounts : core::Metered {
   Oid key = InvalidOid;
-  std::int64_t live = 0;
+  std::int64_t live = 0;  // for the Registry; nothing holds a table's number
   Tally tally;
 };
 
@@ -58,8 +58,8 @@ class Statistics {
 
   // Counts the statements of a scope, and gives their numbers, from index 1.
   void add_uses(std::string_view uses, core::Vector<std::uint32_t>& numbers);
-  void add_scope(std::uint32_t name, protocol::Refusal refusal, protocol::Instant duration, std::span<const Oid> tables,
-                 std::span<const std::uint32_t> statements);
+  void add_scope(std::uint32_t name, protocol::Refusal refusal, protocol::Instant duration, std::span<const Oid> read,
+                 std::span<const std::uint32_t> used);
   // `entry` is null if the key is not live.
   void add_report(const protocol::Report& report, std::string_view key, std::uint32_t name,
                   protocol::Packed<std::uint32_t> digests, const core::Entry* entry);

@@ -8,8 +8,8 @@ namespace cachematic::pg {
 enum class Reach : std::uint8_t {
   kWatched,   // its result follows from its arguments, the session's settings, and statements that we see
   kOurs,      // opens or closes a scope, or the like
-  kClock,     //
-  kVolatile,  //
+  kClock,     // now() and its kin
+  kVolatile,  // declared so
   kServer,    // catalogs, statistics and other state of the server
   kOpaque,    // stable, but in a language whose reads we cannot see
   kUndecoded  // sequences and large objects

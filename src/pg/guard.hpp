@@ -1,7 +1,8 @@
 // The two guards between C++ and PostgreSQL. An ERROR is a longjmp, which skips destructors, and an exception that
 // reaches PostgreSQL ends the server.
 //
-// Code in capture/ needs neither: it holds nothing with a destructor (see pg/array.hpp) and throws nothing.
+// Code in backends and checkers needs neither: it holds nothing with a destructor (see pg/array.hpp) and throws
+// nothing.
 #pragma once
 
 #include "pg/postgres.hpp"
