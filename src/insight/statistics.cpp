@@ -24,6 +24,11 @@ std::size_t limit_of(std::size_t max_memory, std::size_t most) {
   return std::min(max_memory >> 16U, most);
 }
 
+// A long key is cut between characters, so up to three bytes short of the limit.
+bool is_the_key(std::string_view name, std::string_view key) {
+  return key.starts_with(name) && name.size() >= std::min(key.size(), protocol::kMaxNameBytes - 3);
+}
+
 }  // namespace
 
 Statistics::Statistics(pg::Channel& channel, std::size_t max_memory)
@@ -33,6 +38,12 @@ Statistics::Statistics(pg::Channel& channel, std::size_t max_memory)
       channel_(channel),
       last_values_(std::min<std::size_t>(max_memory / 64, 16 << 20U)),
       drops_(limit_of(max_memory, 1000)) {}
+
+std::uint32_t Statistics::name_of(std::string_view name, std::string_view key) {
+  const std::uint32_t number = names.number_of(name);
+  names[number].more_than_a_key |= number == 0 || !is_the_key(name, key);
+  return number;
+}
 
 void Statistics::add_uses(std::string_view uses, core::Vector<std::uint32_t>& numbers) {
   numbers.assign(1, 0);
@@ -67,7 +78,7 @@ void Statistics::add_report(const protocol::Report& report, std::string_view key
                             protocol::Packed<std::uint32_t> digests, const core::Entry* entry) {
   Name& counts = names[name];
   // A client that sends digests is asking for advice, which it must be able to read.
-  counts.more_than_a_key |= digests.size() > 0 || name == 0 || counts.key != key.substr(0, protocol::kMaxNameBytes);
+  counts.more_than_a_key |= digests.size() > 0 || name == 0 || !is_the_key(counts.key, key);
   counts.tally.hits += report.hits;
   counts.tally.reported_misses += report.misses;
   counts.audits += report.audits;

@@ -50,11 +50,7 @@ class Statistics {
   // Each limit is in proportion to max_memory as it is at the start.
   Statistics(pg::Channel& channel, std::size_t max_memory);
 
-  std::uint32_t name_of(std::string_view name, std::string_view key) {
-    const std::uint32_t number = names.number_of(name);
-    names[number].more_than_a_key |= number == 0 || name != key.substr(0, protocol::kMaxNameBytes);
-    return number;
-  }
+  std::uint32_t name_of(std::string_view name, std::string_view key);
 
   // Counts the statements of a scope, and gives their numbers, from index 1.
   void add_uses(std::string_view uses, core::Vector<std::uint32_t>& numbers);
