@@ -1,5 +1,21 @@
 \echo Use "CREATE EXTENSION cachematic" to load this file. \quit
 
+-- The schema may have been there before, and is on this script's search path. Whoever could put a function or an
+-- operator in it could have that run by a superuser.
+DO $$ BEGIN
+  IF EXISTS (
+    SELECT FROM (SELECT oid, nspowner FROM pg_catalog.pg_namespace
+                 UNION ALL SELECT pronamespace, proowner FROM pg_catalog.pg_proc
+                 UNION ALL SELECT oprnamespace, oprowner FROM pg_catalog.pg_operator) object (schema, owner)
+    JOIN pg_catalog.pg_roles ON oid OPERATOR(pg_catalog.=) owner
+    WHERE schema OPERATOR(pg_catalog.=) 'cachematic'::pg_catalog.regnamespace::pg_catalog.oid AND NOT rolsuper
+  ) THEN
+    RAISE insufficient_privilege USING
+      MESSAGE = 'schema "cachematic", or a function or operator in it, belongs to a role that is no superuser',
+      HINT = 'Drop or rename the schema. CREATE EXTENSION makes its own.';
+  END IF;
+END $$;
+
 -- Scopes
 
 CREATE FUNCTION begin_scope(key text, name text DEFAULT NULL, ttl interval DEFAULT NULL) RETURNS void

@@ -64,6 +64,19 @@ def test_no_free_worker(new_stack):
     assert_caches(second)
 
 
+def test_a_schema_that_another_role_has_prepared_is_refused(new_stack):
+    stack = new_stack(extension=False)
+    stack.sql("CREATE ROLE early; CREATE SCHEMA cachematic AUTHORIZATION early")
+    for then in ("ALTER SCHEMA cachematic OWNER TO CURRENT_USER; "
+                 "CREATE FUNCTION cachematic.unnest(bigint[]) RETURNS bigint RETURN 0; "
+                 "ALTER FUNCTION cachematic.unnest OWNER TO early", "DROP FUNCTION cachematic.unnest"):
+        with pytest.raises(psycopg.errors.InsufficientPrivilege, match="no superuser"):
+            stack.sql("CREATE EXTENSION cachematic")
+        stack.sql(then)
+    stack.sql("CREATE EXTENSION cachematic; " + TABLE)
+    assert_caches(stack)
+
+
 def test_a_start_waits_for_open_writers_and_says_so(new_stack):
     stack = new_stack(extension=False)
     stack.sql(TABLE)
