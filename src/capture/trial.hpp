@@ -2,7 +2,6 @@
 // entries. Like the rest of capture/, these raise ERRORs.
 #pragma once
 
-#include "capture/attempt.hpp"
 #include "capture/scope.hpp"
 
 namespace cachematic::capture {

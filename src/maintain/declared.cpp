@@ -1,5 +1,6 @@
 #include "maintain/declared.hpp"
 
+#include "capture/attempt.hpp"
 #include "capture/trial.hpp"
 #include "maintain/recipe.hpp"
 

@@ -10,7 +10,8 @@ namespace {
 
 constexpr std::size_t kReadBytes = 32768;  // More than a TLS record, so that OpenSSL keeps nothing back from epoll.
 constexpr int kReadsPerTurn = 32;
-constexpr std::size_t kIdleBufferBytes = 65536;
+// A send of maintained values fits, so that its pages are not given back and mapped again each time.
+constexpr std::size_t kIdleBufferBytes = std::size_t{256} << 10U;
 constexpr int kDriftDivisor = 1000;  // Two clocks are taken to drift apart by at most 0.1 %.
 constexpr std::string_view kSilent = "it did not answer in time";
 

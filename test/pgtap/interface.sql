@@ -1,6 +1,6 @@
 -- The names and types that applications rely on.
 \ir setup.psql
-SELECT plan(13);
+SELECT plan(18);
 
 SELECT is(pg_get_function_arguments(name::regproc) || ' -> ' || pg_get_function_result(name::regproc), signature, name)
 FROM (VALUES
@@ -11,7 +11,12 @@ FROM (VALUES
   ('cachematic.depend_on', 'key text -> void'),
   ('cachematic.invalidate', 'key text -> void'),
   ('cachematic.flush', ' -> void'),
-  ('cachematic.sync', 'timeout interval DEFAULT ''00:00:05''::interval -> boolean')
+  ('cachematic.sync', 'timeout interval DEFAULT ''00:00:05''::interval -> boolean'),
+  ('cachematic.log_full_rows', 'relation regclass -> integer'),
+  ('cachematic.log_full_rows_in', 'schema regnamespace -> integer'),
+  ('cachematic.maintain', 'key text, query text, VARIADIC args text[] DEFAULT ''{}''::text[] -> void'),
+  ('cachematic.unmaintain', 'key text -> boolean'),
+  ('cachematic.keep_maintained', 'keys text[], idle interval -> text[]')
 ) expected (name, signature);
 
 SELECT is_empty($$

@@ -3,7 +3,7 @@
 import psycopg
 import pytest
 
-from outcomes import Case, Site, drop, each
+from outcomes import Case, drop, each
 
 LINKS = """
     CREATE TABLE pages (); CREATE FUNCTION render() RETURNS int RETURN 1; CREATE DOMAIN relation AS regclass;
@@ -17,12 +17,6 @@ NAMES = [
     Case("in a domain", "TABLE wrapped", RENAME, setup=LINKS),
     Case("in an array", "TABLE hooks", drop("ALTER FUNCTION render RENAME TO draw"), setup=LINKS),
 ]
-
-
-@pytest.fixture(scope="module")
-def site():
-    with Site.serving() as serving:
-        yield serving
 
 
 @each(NAMES)

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from declaring import PATIENT, Declarer
+
 
 def peak_memory(pid):
     return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) << 10
@@ -23,6 +25,24 @@ def test_a_compressed_value_is_not_held_once_for_each_test(new_stack, condition)
     stack.sql("INSERT INTO notes VALUES (1, repeat('x', 2000000))")
     cache.sync()
     assert cache.holds("k0")
+    assert peak_memory(pid) - before < 50 << 20
+
+
+@pytest.mark.parametrize("query", [
+    "SELECT id FROM notes WHERE strpos(body, 'word {n}') > length(body) - 9",
+    "SELECT notes.id FROM pins JOIN notes ON notes.id = note WHERE pins.id = 1 AND strpos(body, 'word {n}') = 1"],
+    ids=["many entries", "many queries that link to it"])
+def test_nor_once_for_each_maintained_entry(new_stack, query):
+    site = Declarer(new_stack(PATIENT))
+    site.sql("CREATE TABLE notes (id int PRIMARY KEY, body text); INSERT INTO notes VALUES (1, '');"
+             "CREATE TABLE pins (id int PRIMARY KEY, note int); INSERT INTO pins VALUES (1, 1)")
+    for n in range(100):
+        site.declare(f"k{n}", query.format(n=n))
+    site.check()
+    pid = site.database.status()["pid"]
+    before = peak_memory(pid)
+    site.sql("UPDATE notes SET body = repeat('x', 2000000)")
+    site.check()
     assert peak_memory(pid) - before < 50 << 20
 
 

@@ -96,11 +96,12 @@ def test_a_patched_value_has_the_bytes_of_jsonb_agg(site):
         CREATE TYPE mood AS ENUM ('low', 'high'); CREATE DOMAIN small AS int2;
         CREATE TABLE t (id uuid PRIMARY KEY, a bool, bb float4, c float8, d char(3), e date, f time, g timestamp,
           h timestamptz, i interval, j json, k jsonb, l bytea, m inet, n mood, o small, p text[], q numeric,
-          r int GENERATED ALWAYS AS (o * 2) STORED)""")
+          r int GENERATED ALWAYS AS (o * 2) STORED, s int8, u varchar(9), v text)""")
     site.maintain("k", "SELECT * FROM t ORDER BY n")
     site.sql(r"""
         INSERT INTO t VALUES (gen_random_uuid(), true, 0.1, 'NaN', 'é', '0044-03-15 BC', '24:00', '2020-01-01',
-          '2020-01-01', '1 mon 2 s', '{"b": 1, "a": [1.0]}', '"x"', '\x00ff', '::1', 'high', 3, '{{a,NULL}}', 1.50);
+          '2020-01-01', '1 mon 2 s', '{"b": 1, "a": [1.0]}', '"x"', '\x00ff', '::1', 'high', 3, '{{a,NULL}}', 1.50,
+          DEFAULT, -9223372036854775808, 'żółć ', E'"\\/\b\t\n\x01\x7f😀');
         INSERT INTO t (id, n) VALUES (gen_random_uuid(), 'low')""")
     site.check()
     assert site.cache.lookup("k").decode() == site.rows("SELECT * FROM t ORDER BY n")
@@ -154,6 +155,40 @@ def test_a_target_that_is_unchanged_for_one_query_is_changed_for_another(site):
     site.sql("UPDATE groups SET title = 'renamed' WHERE id = 1")
     site.check()
     assert counts(site, "patches") == {"ids:0": 0, "ids:1": 0, "titles:0": 1, "titles:1": 1}
+
+
+def test_a_target_outlives_one_of_its_links_and_one_of_its_entries(site):
+    shown = "SELECT title FROM posts p JOIN groups g ON g.id = group_id WHERE wall = $1 ORDER BY title, p.id"
+    for wall in "01":
+        site.maintain(wall, shown, wall)
+    for write in ("UPDATE posts SET id = 99 WHERE id = 1; DELETE FROM posts WHERE id > 6 AND id <> 99",
+                  "SELECT cachematic.invalidate('0')", "DELETE FROM posts WHERE wall = 0", "UPDATE posts SET n = 1"):
+        site.sql(write + "; UPDATE groups SET title = md5(title)")
+        site.check()
+    assert (site.row("1")["queries"], site.row("1")["fetches"]) == (1, 0)
+
+
+def test_a_load_does_not_set_back_a_target_that_another_entry_has(site):
+    site.maintain("0", WALLS_GROUPS, "0")
+    with site.loads_paused() as held:
+        site.declare("1", WALLS_GROUPS, "1")
+        held()
+        site.sql("UPDATE groups SET title = 'newer'; DELETE FROM groups WHERE id = 2")
+        wait_for(lambda: site.row("0")["patches"], "the commit to be applied")
+    site.check()
+    assert counts(site, "queries") == {"0": 1, "1": 1}
+
+
+@pytest.mark.parametrize("length", [400_000, 2_000_000], ids=["together", "each"])
+def test_targets_that_grow_too_large_are_let_go(site, length):
+    site.maintain("k", "SELECT p.id, length(title) FROM posts p JOIN groups g ON g.id = group_id WHERE wall = 1 "
+                       "ORDER BY p.id")
+    site.sql("UPDATE groups SET title = repeat('x', 100000)")
+    site.check()
+    assert (site.row("k")["method"], site.row("k")["queries"]) == ("link", 1)
+    site.sql(f"UPDATE groups SET title = repeat('x', {length})")
+    site.check()
+    assert site.row("k")["method"] == "rerun"
 
 
 def test_a_commit_that_waits_for_a_standby_is_not_shown(new_stack):

@@ -56,6 +56,9 @@ SHAPES = {
     "groups": Shape("link", "members", "user_id", """
         SELECT g.id, g.name, g.body, m.name AS role FROM members m JOIN groups g ON g.id = m.group_id
         WHERE m.user_id = $1 AND g.seen IS NOT FALSE ORDER BY g.rank NULLS FIRST, m.id"""),
+    "names": Shape("link", "members", "user_id", """
+        SELECT g.name, g.rank FROM members m JOIN groups g ON g.id = m.group_id
+        WHERE m.user_id = $1 ORDER BY g.name DESC, g.id"""),
     "ranks": Shape("rerun", "posts", "wall",
                    "SELECT rank, max(amount) FROM posts WHERE wall = $1 GROUP BY 1 ORDER BY 1"),
 }
