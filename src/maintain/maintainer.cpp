@@ -26,8 +26,9 @@ using protocol::kSecond;
 
 // The least time between two writes of one value, unless sync() is waiting.
 constexpr Instant kBurst = 20 * kMillisecond;
-// Values are written in batches, with a rest after each. The more there are, the more commits each takes in.
-constexpr Instant kShortestRest = 5 * kMillisecond;
+// Values are written in batches, with a rest after each, as each wakes every subscriber. The more values there are, the
+// more commits each takes in.
+constexpr Instant kShortestRest = 10 * kMillisecond;
 constexpr Instant kRestPerValue = kMillisecond / 4;
 // A batch goes out as it is made, so that its buffers stay small.
 constexpr std::uint64_t kValuesPerSend = 32;

@@ -10,8 +10,9 @@ namespace {
 
 constexpr std::size_t kReadBytes = 32768;  // More than a TLS record, so that OpenSSL keeps nothing back from epoll.
 constexpr int kReadsPerTurn = 32;
-// A send of maintained values fits, so that its pages are not given back and mapped again each time.
-constexpr std::size_t kIdleBufferBytes = std::size_t{256} << 10U;
+constexpr std::size_t kIdleBufferBytes = 65536;
+// A larger buffer is kept this long, or each batch of values would have its pages mapped again.
+constexpr auto kLargeBufferLife = std::chrono::seconds(1);
 constexpr int kDriftDivisor = 1000;  // Two clocks are taken to drift apart by at most 0.1 %.
 constexpr std::string_view kSilent = "it did not answer in time";
 
@@ -158,7 +159,9 @@ void Connection::transmit() {
   if (resumed && count > 0) progress_at_ = Clock::now();
   written_ += count;
   if (written_ == output_.size()) {
-    if (output_.capacity() > kIdleBufferBytes) std::string().swap(output_);
+    if (output_.size() > kIdleBufferBytes) large_at_ = progress_at_;
+    if (output_.capacity() > kIdleBufferBytes && progress_at_ > large_at_ + kLargeBufferLife)
+      std::string().swap(output_);
     output_.clear();
     written_ = 0;
   } else if (written_ > output_.size() / 2 && written_ > kIdleBufferBytes) {

@@ -95,6 +95,7 @@ class Connection {
   std::size_t written_ = 0;
   std::deque<Waiting> waiting_;
   Clock::time_point progress_at_ = Clock::now();
+  Clock::time_point large_at_{};    // When output_ last needed much room.
   Clock::duration clock_offset_{};  // At most the server's clock less ours.
   std::optional<Clock::time_point> clock_read_at_;
 };
