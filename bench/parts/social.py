@@ -5,25 +5,29 @@ are spread evenly over a profile (feature), the list of friends (link), the late
 unread messages (count). Writes post, send or read a message, set a status, make or end a friendship, and now and then
 change a name, which is in 50 lists. Users are drawn with a Zipf skew of 0.99.
 
-Two processes run the same seeded operations on each side, through psycopg2 and the Python client. Dropping and
-maintaining use the client's in-process tier; *Redis alone* is maintaining without it, and is also the side on which
-writers run alone, since a process that only writes has no tier. Every cache starts full, and its time includes a final
-`sync()`. The side with no cache has `wal_level = logical` and no library. Clients, servers and the invalidator
-share the cores, so all the work of keeping values current counts against throughput; most of all with `fsync` off,
-when nothing waits for the disk. Unless stated it is on. At the end each maintained value is compared with its query's
+Two processes take the same seeded operations from one queue on each side, through psycopg2 and the Python client.
+Dropping and maintaining use the client's in-process tier; *Redis alone* is maintaining without it, and is also the side
+on which writers run alone, since a process that only writes has no tier. Every cache starts full, and its time includes
+a final `sync()`. The side with no cache has `wal_level = logical` and no library. *Free reads* is that side with its
+reads left out: the most that any cache could reach, as each write still waits for its commit.
+
+Clients, servers and the invalidator share the cores, so all the work of keeping values current counts against
+throughput; most of all with `fsync` off, when nothing waits for the disk. Unless stated it is on. Writers with `fsync`
+off are the noisiest case, and get three times the rounds. At the end each maintained value is compared with its query's
 answer.
 """
 
 import contextlib
+import multiprocessing
 import random
 import time
 from functools import partial
 from statistics import mean
-from typing import Any, Iterator, Mapping, Optional, Sequence
+from typing import Any, Iterator, Mapping, Sequence
 
 from harness import Database, wait_for
 
-from .. import Report, Target, at_least, interleave, measure, percentile, ratios
+from .. import Report, at_least, interleave, measure, percentile, ratios
 from ..contest.clients import Client, Stream, load, settle, timed_pass
 from ..contest.ours import IN_PROCESS_BYTES, Cachematic
 from ..contest.peers import Peer
@@ -31,10 +35,12 @@ from ..contest.workload import Operation, Workload, zipf
 from ..servers import invalidator_pid, with_cachematic, without_cachematic
 
 CLIENTS = 2
+AT_A_TIME = 10  # Operations that a client takes from the queue.
 SHARES = {1: 1500, 5: 1200, 20: 2500, 50: 600}  # Per cent of writes, and operations in a round.
 NONE, DROPPING, MAINTAINING = "no cache", "dropping", "maintaining"
-REDIS_ALONE = "Redis alone"
+REDIS_ALONE, FREE = "Redis alone", "free reads"
 Sides = Mapping[str, Sequence[Client]]
+Rates = Mapping[str, Sequence[float]]
 SCHEMA = """
     CREATE TABLE users (id int PRIMARY KEY, name text, city text, status text, about text);
     CREATE TABLE friends (owner int, friend int, PRIMARY KEY (owner, friend));
@@ -63,6 +69,10 @@ WRITES = {
     "INSERT INTO friends VALUES ({0}, {1}) ON CONFLICT DO NOTHING": 5,
     "DELETE FROM friends WHERE (owner, friend) IN (SELECT * FROM friends WHERE owner = {0} LIMIT 1)": 5,
     "UPDATE users SET name = left(md5('{1}'), 12) WHERE id = {0}": 1}
+
+# Shared with the clients, which are forked.
+_ready = multiprocessing.Barrier(CLIENTS)
+_taken = multiprocessing.Value("i")
 
 
 class Social(Workload):
@@ -106,32 +116,50 @@ class Maintaining(Cachematic):
         return self._families[read.name](*read.arguments)
 
 
-KINDS = {NONE: Peer, DROPPING: Cachematic, MAINTAINING: Maintaining, REDIS_ALONE: Maintaining}
+class FreeReads(Peer):
+    def read(self, read: Operation) -> None:
+        """What no cache can beat."""
+
+
+KINDS = {NONE: Peer, DROPPING: Cachematic, MAINTAINING: Maintaining, REDIS_ALONE: Maintaining, FREE: FreeReads}
 
 
 def wrong_values(peer: Peer, reads: Stream) -> int:
     return sum(peer.read(read) != peer.workload.perform(read) for _, read in reads)
 
 
+def take_from_queue(peer: Peer, stream: Stream) -> float:
+    """Performs the operations that no other client has taken, and returns when it began."""
+    _ready.wait()
+    start = time.perf_counter()
+    while True:
+        with _taken.get_lock():
+            first = _taken.value
+            _taken.value += AT_A_TIME
+        if first >= len(stream):
+            return start
+        timed_pass(peer, stream[first:first + AT_A_TIME])
+
+
 def turn(clients: Sequence[Client], streams: Iterator[Stream]) -> float:
-    """Returns operations a second."""
-    stream, start = next(streams), time.perf_counter()
-    for n, client in enumerate(clients):
-        client.start(timed_pass, stream[n::len(clients)])
+    """Returns operations a second. With a fixed share each, one client would end early and leave its core idle."""
+    stream, _taken.value = next(streams), 0
     for client in clients:
-        client.result()
+        client.start(take_from_queue, stream)
+    start: float = min(client.result() for client in clients)
     clients[0].call(settle)
     return len(stream) / (time.perf_counter() - start)
 
 
-def play(report: Report, workload: Social, sides: Sides, share: int, count: int) -> dict[str, list[float]]:
-    streams = [list(enumerate(workload.operations(report.size(count), share))) for _ in range(report.rounds + 1)]
-    return interleave({name: partial(turn, clients, iter(streams)) for name, clients in sides.items()}, report.rounds)
+def play(report: Report, workload: Social, sides: Sides, share: int, count: int, repeats: int = 1) -> Rates:
+    rounds = repeats * report.rounds
+    streams = [list(enumerate(workload.operations(report.size(count), share))) for _ in range(rounds + 1)]
+    return interleave({name: partial(turn, clients, iter(streams)) for name, clients in sides.items()}, rounds)
 
 
 def show_costs(report: Report, workload: Social, sides: Sides, invalidator: int) -> None:
     """What bounds the ratios: a hit is no free read, and a write costs the invalidator too."""
-    reads, writes = (list(enumerate(workload.operations(report.size(2000), share))) for share in (0, 100))
+    reads, writes = (list(enumerate(workload.operations(report.size(5000), share))) for share in (0, 100))
     for name in (NONE, MAINTAINING, REDIS_ALONE):
         report.figure(f"{name}: a read, on one client", 1e6 * mean(sides[name][0].call(timed_pass, reads)), "µs")
     seconds = mean(sides[NONE][0].call(timed_pass, writes))
@@ -170,37 +198,45 @@ def start_sides(report: Report, workload: Social, databases: Mapping[str, Databa
     return sides
 
 
+def judge_mix(report: Report, case: str, rates: Rates) -> None:
+    for name, other, target in [(MAINTAINING, NONE, at_least(2.5)), (MAINTAINING, DROPPING, at_least(1.25)),
+                                (REDIS_ALONE, NONE, None), (FREE, NONE, None)]:
+        report.figure(f"{case}: {name} over {other}", ratios(rates[name], rates[other]), "×", target)
+
+
 def compare_shares(report: Report, workload: Social, sides: Sides) -> None:
     rates = {share: play(report, workload, sides, share, count) for share, count in SHARES.items()}
-    for name, other, target in [(MAINTAINING, NONE, at_least(2.5)), (MAINTAINING, DROPPING, at_least(1.25)),
-                                (REDIS_ALONE, NONE, None)]:
-        report.figure(f"20 % writes: {name} over {other}", ratios(rates[20][name], rates[20][other]), "×", target)
+    judge_mix(report, "20 % writes", rates[20])
     report.table("Operations a second", ["writes, %", *sides, f"{MAINTAINING} over {NONE}", f"over {DROPPING}"], [
         [share, *(percentile(of[name], 50) for name in sides),
          *(percentile(ratios(of[MAINTAINING], of[other]), 50) for other in (NONE, DROPPING))]
         for share, of in rates.items()])
     report.lines("Throughput", "writes, %", "operations a second",
-                 {name: {share: percentile(of[name], 50) for share, of in rates.items()} for name in sides})
+                 {name: {share: percentile(of[name], 50) for share, of in rates.items()}
+                  for name in sides if name != FREE})
 
 
 def run(report: Report) -> None:
     workload = Social(max(report.size(500), 100))
     with contextlib.ExitStack() as resources:
-        databases = {NONE: resources.enter_context(without_cachematic())}
-        databases.update({name: resources.enter_context(with_cachematic()) for name in KINDS if name != NONE})
+        databases = {name: resources.enter_context(with_cachematic() if issubclass(kind, Cachematic)
+                                                   else without_cachematic()) for name, kind in KINDS.items()}
         sides = start_sides(report, workload, databases, resources)
 
-        def compare_with_no_cache(case: str, name: str, share: int, count: int, target: Optional[Target]) -> None:
-            rates = play(report, workload, {side: sides[side] for side in (NONE, name)}, share, count)
-            report.figure(f"{case}: {MAINTAINING} over {NONE}", ratios(rates[name], rates[NONE]), "×", target)
+        def judge_writers(case: str, count: int, repeats: int) -> None:
+            rates = play(report, workload, {name: sides[name] for name in (NONE, REDIS_ALONE)}, 100, count, repeats)
+            report.figure(f"{case}: {MAINTAINING} over {NONE}", ratios(rates[REDIS_ALONE], rates[NONE]), "×",
+                          at_least(0.85))
 
-        compare_with_no_cache("20 % writes, fsync off", MAINTAINING, 20, 3000, at_least(2.5))
         set_fsync(databases, "on")
         compare_shares(report, workload, sides)
-        compare_with_no_cache("writers alone", REDIS_ALONE, 100, 2000, at_least(0.85))
         set_fsync(databases, "off")
+        judge_mix(report, "20 % writes, fsync off", play(report, workload, sides, 20, 2500))
+        set_fsync(databases, "on")
+        judge_writers("writers alone", 2000, 1)
+        set_fsync(databases, "off")
+        judge_writers("writers alone, fsync off", 8000, 3)
         show_costs(report, workload, sides, invalidator_pid(databases[REDIS_ALONE]))
-        compare_with_no_cache("writers alone, fsync off", REDIS_ALONE, 100, 8000, at_least(0.85))
 
         for name in (MAINTAINING, REDIS_ALONE):
             wait_until_stored(databases[name], len(workload.every_read()))
