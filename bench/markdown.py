@@ -3,13 +3,13 @@
 from typing import Any, Mapping, Sequence
 
 
-def number(value: object) -> str:
-    """Three significant digits, without an exponent."""
+def number(value: object, digits: int = 3) -> str:
+    """That many significant digits, without an exponent."""
     if not isinstance(value, (int, float)):
         return "" if value is None else str(value)
     if isinstance(value, int) or value == 0:
         return f"{value:,.0f}"
-    decimals = 2 - int(f"{value:.2e}".split("e")[1])
+    decimals = digits - 1 - int(f"{value:.{digits - 1}e}".split("e")[1])
     return f"{round(value, decimals):,.{max(decimals, 0)}f}"
 
 
@@ -17,7 +17,9 @@ def describe(figure: Mapping[str, Any]) -> list[str]:
     """A figure's median, quartiles, target and verdict."""
     unit = figure["unit"] if figure["unit"] in ("", "×") else f" {figure['unit']}"
     target = figure["target"]
-    return [number(figure["median"]) + unit,
+    # A miss must not look like its target.
+    close = figure["met"] is False and number(float(figure["median"])) == number(float(target[1]))
+    return [number(figure["median"], 5 if close else 3) + unit,
             "–".join(map(number, figure["quartiles"] or ())),
             f"{target[0]} {target[1]:g}{unit}" if target else "",
             {None: "", True: "met", False: "**missed**"}[figure["met"]]]

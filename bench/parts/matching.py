@@ -1,7 +1,8 @@
 """Changes matched a second.
 
 Half of a table's 200,000 rows have a point entry. Updates to the other half are written while the invalidator is held
-stopped. It then catches up, and an output plugin that does nothing decodes the same WAL. Rates are by CPU time.
+stopped. It then catches up, and an output plugin that does nothing decodes the same WAL. Rates are by CPU time. The
+invalidator can come out ahead, as it [spares small commits the replay](architecture.md#decoding) and writes no output.
 """
 
 import os

@@ -97,6 +97,15 @@ def test_a_cluster_over_tls_through_resharding(authority):
         assert title(1) == "newer"
 
 
+def test_the_in_process_tier_takes_maintained_values_from_every_shard():
+    with serving(Cluster(), local_bytes=100_000) as (stack, cache):
+        post, tier = cache.maintained("post:{}", "SELECT title FROM posts WHERE id = $1"), cache._engine.local
+        wait_for(lambda: all([post(n) and tier.get(post.key(n)) for n in range(1, 21)]), "the tier to fill")
+        stack.sql("UPDATE posts SET title = 'new ' || id")
+        wait_for(lambda: cache.sync(2), "sync()")
+        assert all(tier.get(post.key(n)) == b'[{"title": "new %d"}]' % n for n in range(1, 21))
+
+
 @pytest.mark.slow
 def test_a_cluster_that_loses_a_primary():
     cluster = Cluster(replicas=True, node_timeout_ms=2000)
