@@ -50,19 +50,25 @@ void notice_members(const List* options) {
 
 // A statement that had the rights it needed keeps them under any GRANT. But USAGE can add a schema to a search path.
 void notice_grant(const GrantStmt* grant) {
-  if (grant->is_grant && grant->objtype != OBJECT_SCHEMA) return;
+  if (grant->is_grant && grant->objtype != OBJECT_SCHEMA) return note_unannounced_ddl();
+  if (grant->objtype == OBJECT_LANGUAGE) return notice_token(protocol::kAnyDdl, MyDatabaseId);
+  if (grant->objtype == OBJECT_PARAMETER_ACL) return notice_flush(protocol::kEveryDatabase);
   for (Node* object : pg::Each<Node>(grant->objects)) {
-    if (grant->objtype == OBJECT_SCHEMA || grant->targtype == ACL_TARGET_ALL_IN_SCHEMA) {
+    if (grant->objtype == OBJECT_SCHEMA) {
+      notice_schema(get_namespace_oid(strVal(object), true));
+    } else if (grant->targtype == ACL_TARGET_ALL_IN_SCHEMA) {
       notice_token(protocol::schema_token(strVal(object)), MyDatabaseId);
       // Functions behind operators carry no token of their schema.
-      if (grant->objtype != OBJECT_SCHEMA && grant->objtype != OBJECT_TABLE && grant->objtype != OBJECT_SEQUENCE)
-        notice_flush(MyDatabaseId);
+      if (grant->objtype != OBJECT_TABLE && grant->objtype != OBJECT_SEQUENCE) notice_flush(MyDatabaseId);
     } else if (grant->objtype == OBJECT_TABLE) {
       notice_relation(RangeVarGetRelid(as<RangeVar>(object), NoLock, true));
     } else if (grant->objtype == OBJECT_FUNCTION || grant->objtype == OBJECT_PROCEDURE ||
                grant->objtype == OBJECT_ROUTINE) {
-      notice_token(token_of_function(LookupFuncWithArgs(grant->objtype, as<ObjectWithArgs>(object), true)),
-                   MyDatabaseId);
+      const Oid function = LookupFuncWithArgs(grant->objtype, as<ObjectWithArgs>(object), true);
+      notice_token(token_of_function(function), MyDatabaseId);
+      notice_token(protocol::kAnyNewFunction, MyDatabaseId);
+      // A statement of nothing but built-in operators is not recorded.
+      if (function < FirstUnpinnedObjectId) notice_flush(MyDatabaseId);
     }
   }
 }
@@ -193,10 +199,12 @@ void notice_statement(Node* statement, bool has_run) {
     case T_GrantStmt:
       return notice_grant(as<GrantStmt>(statement));
     case T_GrantRoleStmt:
+      if (!as<GrantRoleStmt>(statement)->is_grant) notice_lost_membership();
       return notice_roles(as<GrantRoleStmt>(statement)->grantee_roles);
     case T_CreateRoleStmt:
       return notice_members(as<CreateRoleStmt>(statement)->options);
     case T_AlterRoleStmt:
+      if (as<AlterRoleStmt>(statement)->action < 0) notice_lost_membership();
       return notice_members(as<AlterRoleStmt>(statement)->options);
     case T_AlterDatabaseSetStmt:
       return notice_database_setting(as<AlterDatabaseSetStmt>(statement));

@@ -48,6 +48,15 @@ void note_type(Node* node, Mentions& mentions) {
   if (written_out || type >= FirstUnpinnedObjectId) add_unique(mentions.types, type);
 }
 
+// The columns that a query declares are converted to their types whether or not it uses them.
+void note_columns(const List* types, Mentions& mentions) {
+  for (int i = 0; i < list_length(types); i++) {
+    if (list_nth_oid(types, i) < FirstUnpinnedObjectId) continue;
+    add_unique(mentions.types, list_nth_oid(types, i));
+    mentions.flags |= Mentions::kDomainChecks;
+  }
+}
+
 uint32 flag_of(const SQLValueFunction* value) {
   if (value->op <= SVFOP_LOCALTIMESTAMP_N) return Mentions::kClock;
   if (value->op == SVFOP_CURRENT_SCHEMA) return Mentions::kObjectNames;
@@ -102,6 +111,15 @@ bool visit(Node* node, Mentions* mentions) {
       break;
     case T_FuncExpr:
       mentions->flags |= flag_of(as<FuncExpr>(node));
+      break;
+    case T_CoerceToDomain:
+      mentions->flags |= Mentions::kDomainChecks;
+      break;
+    case T_RangeTblFunction:
+      note_columns(as<RangeTblFunction>(node)->funccoltypes, *mentions);
+      break;
+    case T_TableFunc:
+      note_columns(as<TableFunc>(node)->coltypes, *mentions);
       break;
     case T_TargetEntry:
       if (!manages_scopes(node)) break;

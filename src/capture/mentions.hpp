@@ -13,9 +13,10 @@ struct Mentions {
     kSession = 1U << 2U,        // session_user, or a setting that a checker may not copy
     kCustomSetting = 1U << 3U,  // such as app.tenant
     kSorted = 1U << 4U,
-    kObjectNames = 1U << 5U,  // a value of a type such as regclass prints as a name
-    kOurs = 1U << 6U,         // it calls begin_scope() or the like
-    kRole = 1U << 7U,         // current_user, whose name can change
+    kObjectNames = 1U << 5U,   // a value of a type such as regclass prints as a name
+    kOurs = 1U << 6U,          // it calls begin_scope() or the like
+    kRole = 1U << 7U,          // current_user, whose name can change
+    kDomainChecks = 1U << 8U,  // it converts a value to a domain
   };
 
   pg::Array<Oid> called;     // functions called by name

@@ -25,7 +25,7 @@ constexpr std::size_t kMaxNoticedTokens = 100'000;
 constexpr std::size_t kMaxKeyBytesInAll = std::size_t{16} << 20U;
 
 struct Pending {
-  enum Kind : std::uint8_t { kToken, kFlush, kKey, kLater, kExtension, kSettings };
+  enum Kind : std::uint8_t { kToken, kFlush, kKey, kLater, kExtension, kSettings, kUnannounced };
   Kind kind;
   bool asked_for;  // by invalidate() or flush()
   int level;       // of the subtransaction whose rollback undoes it
@@ -216,6 +216,10 @@ void notice_settings(Oid database) {
   add({Pending::kSettings, false, 0, database, 0, nullptr});
 }
 
+void note_unannounced_ddl() {
+  add({Pending::kUnannounced, false, 0, MyDatabaseId, 0, nullptr});
+}
+
 void notice_later(void (*resolve)(Oid, Oid), Oid catalog, Oid object) {
   add({Pending::kLater, false, 0, catalog, object, resolve});
 }
@@ -232,6 +236,7 @@ void notice_key(std::string_view key) {
 
 bool transaction_ran_ddl() {
   if (items.empty() || !TransactionIdIsValid(GetTopTransactionIdIfAny())) return false;
+  if (has(Pending::kUnannounced)) return true;
   const std::size_t count = items.size();
   resolve_deferred();
   const bool found =

@@ -16,6 +16,10 @@ constexpr TransactionId kSomePrepared = FrozenTransactionId;
 
 protocol::Token token_of_function(Oid function);
 protocol::Token token_of_schema(Oid schema);
+// Stands for any change that can take away the right to SET ROLE.
+inline protocol::Token token_of_lost_membership() {
+  return protocol::token(protocol::Object::kRole, InvalidOid);
+}
 
 // All of these are undone by a rollback. `database` may be protocol::kEveryDatabase.
 void notice_token(protocol::Token token, Oid database);
@@ -29,7 +33,9 @@ void notice_settings(Oid database);
 void notice_key(std::string_view key);
 void notice_explicit_flush();
 
-// Whether a notice about a catalog object is due.
+// For DDL that can make no entry wrong, but whose rollback can: a read may owe its rights to it.
+void note_unannounced_ddl();
+// Whether there was such DDL, or a notice about a catalog object is due.
 bool transaction_ran_ddl();
 
 // While true, a commit keeps the notices for the next one too: the statement commits part-way.

@@ -9,12 +9,17 @@ extern "C" {
 #include <access/table.h>
 #include <catalog/namespace.h>
 #include <catalog/objectaccess.h>
+#include <catalog/pg_amproc.h>
 #include <catalog/pg_attrdef.h>
 #include <catalog/pg_authid.h>
+#include <catalog/pg_cast.h>
+#include <catalog/pg_collation.h>
 #include <catalog/pg_constraint.h>
+#include <catalog/pg_conversion.h>
 #include <catalog/pg_database.h>
 #include <catalog/pg_db_role_setting.h>
 #include <catalog/pg_default_acl.h>
+#include <catalog/pg_depend.h>
 #include <catalog/pg_event_trigger.h>
 #include <catalog/pg_extension.h>
 #include <catalog/pg_foreign_data_wrapper.h>
@@ -24,6 +29,7 @@ extern "C" {
 #include <catalog/pg_inherits.h>
 #include <catalog/pg_largeobject.h>
 #include <catalog/pg_namespace.h>
+#include <catalog/pg_operator.h>
 #include <catalog/pg_policy.h>
 #include <catalog/pg_proc.h>
 #include <catalog/pg_publication.h>
@@ -34,6 +40,9 @@ extern "C" {
 #include <catalog/pg_subscription.h>
 #include <catalog/pg_tablespace.h>
 #include <catalog/pg_trigger.h>
+#include <catalog/pg_ts_config.h>
+#include <catalog/pg_ts_dict.h>
+#include <catalog/pg_ts_parser.h>
 #include <catalog/pg_type.h>
 #include <catalog/pg_user_mapping.h>
 #include <utils/fmgroids.h>
@@ -101,6 +110,24 @@ Oid referenced(Oid catalog, Oid index, Oid object, AttrNumber column) {
   return found;
 }
 
+// Whether an object in one of these catalogs depends on this one.
+bool has_dependant(Oid catalog, Oid object, std::initializer_list<Oid> catalogs) {
+  Relation table = table_open(DependRelationId, AccessShareLock);
+  std::array<ScanKeyData, 2> keys;
+  ScanKeyInit(keys.data(), Anum_pg_depend_refclassid, BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(catalog));
+  ScanKeyInit(&keys[1], Anum_pg_depend_refobjid, BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(object));
+  SysScanDesc scan = systable_beginscan(table, DependReferenceIndexId, true, nullptr, keys.size(), keys.data());
+  bool found = false;
+  while (!found) {
+    HeapTuple tuple = systable_getnext(scan);
+    if (!HeapTupleIsValid(tuple)) break;
+    found = std::ranges::find(catalogs, reinterpret_cast<Form_pg_depend>(GETSTRUCT(tuple))->classid) != catalogs.end();
+  }
+  systable_endscan(scan);
+  table_close(table, AccessShareLock);
+  return found;
+}
+
 // Each of these reports the object as it is now, under its present name; and nothing if it is gone or temporary.
 
 void relation_changed(Oid /*catalog*/, Oid object) {
@@ -111,10 +138,18 @@ void relation_changed(Oid /*catalog*/, Oid object) {
   if (row->relkind == RELKIND_COMPOSITE_TYPE) notice(protocol::kAnyTypeChange);
 }
 
+// A function's body may name the relation's row type, or take a column's type with %TYPE.
+void column_changed(Oid /*catalog*/, Oid object) {
+  const auto row = cached_row<FormData_pg_class>(RELOID, object);
+  if (row && row->relpersistence != RELPERSISTENCE_TEMP && OidIsValid(row->reltype)) notice(protocol::kAnyTypeChange);
+}
+
 void type_created(Oid /*catalog*/, Oid object) {
   const auto row = cached_row<FormData_pg_type>(TYPEOID, object);
-  if (row && !isAnyTempNamespace(row->typnamespace))
-    notice_name(Object::kRelationName, row->typnamespace, row->typname);
+  if (!row || isAnyTempNamespace(row->typnamespace)) return;
+  notice_name(Object::kRelationName, row->typnamespace, row->typname);
+  // Not for the types that come with each table.
+  if (!OidIsValid(row->typrelid) && !OidIsValid(row->typelem)) notice(protocol::kAnyTypeChange);
 }
 
 void type_changed(Oid catalog, Oid object) {
@@ -122,8 +157,7 @@ void type_changed(Oid catalog, Oid object) {
   if (!row || isAnyTempNamespace(row->typnamespace)) return;
   type_created(catalog, object);
   notice(token(Object::kType, object));
-  // Not for the types that come and go with each table.
-  if (!OidIsValid(row->typrelid) && !OidIsValid(row->typelem)) notice(protocol::kAnyTypeChange);
+  notice(protocol::kAnyTypeChange);
 }
 
 void function_changed(Oid /*catalog*/, Oid object) {
@@ -133,6 +167,11 @@ void function_changed(Oid /*catalog*/, Oid object) {
   if (isAnyTempNamespace(row->pronamespace)) return;
   notice_name(Object::kFunctionName, row->pronamespace, row->proname);
   notice(protocol::kAnyNewFunction);
+  // The server calls these by itself, as it sorts, hashes, compares arrays or converts, and no hook sees that.
+  if (has_dependant(ProcedureRelationId, object,
+                    {AccessMethodProcedureRelationId, CastRelationId, OperatorRelationId, TypeRelationId})) {
+    notice_flush(MyDatabaseId);
+  }
 }
 
 void schema_created(Oid /*catalog*/, Oid object) {
@@ -140,7 +179,16 @@ void schema_created(Oid /*catalog*/, Oid object) {
 }
 
 void schema_changed(Oid /*catalog*/, Oid object) {
-  if (!isAnyTempNamespace(object)) notice(token_of_schema(object));
+  if (isAnyTempNamespace(object)) return;
+  notice(token_of_schema(object));
+  // A function's body may name what is in it, in an expression that was folded away.
+  notice(protocol::kAnyTypeChange);
+  // A read has no token for these, and so none for their schema.
+  if (has_dependant(NamespaceRelationId, object,
+                    {CollationRelationId, ConversionRelationId, OperatorRelationId, TSConfigRelationId,
+                     TSDictionaryRelationId, TSParserRelationId})) {
+    notice_flush(MyDatabaseId);
+  }
 }
 
 // A constraint, policy or rule is part of its table or domain.
@@ -201,7 +249,9 @@ void on_change(ObjectAccessType access, Oid catalog, Oid object, Oid other) {
       if (access == OAT_POST_ALTER) notice_later(schema_changed, catalog, object);
       return;
     case AuthIdRelationId:
-      if (access != OAT_POST_CREATE) notice_role(object);
+      if (access == OAT_POST_CREATE) return note_unannounced_ddl();
+      notice_role(object);
+      notice_lost_membership();
       return;
     case DatabaseRelationId:
       // The owner is a member of pg_database_owner. A copy of a database may have the extension.
@@ -224,6 +274,7 @@ void on_access(ObjectAccessType access, Oid catalog, Oid object, int part, void*
   if (!in_housekeeping) {
     const auto* altered = access == OAT_POST_ALTER ? static_cast<ObjectAccessPostAlter*>(argument) : nullptr;
     on_change(access, catalog, object, altered != nullptr ? altered->auxiliary_id : InvalidOid);
+    if (catalog == RelationRelationId && part != 0) notice_later(column_changed, catalog, object);
   } else if (catalog == RelationRelationId && access == OAT_POST_ALTER) {
     notice(token(Object::kStorage, object));
   }
@@ -241,6 +292,14 @@ bool set_housekeeping(bool housekeeping) {
 
 void notice_relation(Oid relation) {
   if (OidIsValid(relation)) notice_later(relation_changed, RelationRelationId, relation);
+}
+
+void notice_schema(Oid schema) {
+  if (OidIsValid(schema)) schema_changed(NamespaceRelationId, schema);
+}
+
+void notice_lost_membership() {
+  notice_token(token_of_lost_membership(), protocol::kEveryDatabase);
 }
 
 void notice_role(Oid role) {

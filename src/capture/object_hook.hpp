@@ -14,5 +14,7 @@ bool set_housekeeping(bool housekeeping);
 // For changes that the server does not report.
 void notice_relation(Oid relation);
 void notice_role(Oid role);
+void notice_schema(Oid schema);
+void notice_lost_membership();
 
 }  // namespace cachematic::capture

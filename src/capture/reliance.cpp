@@ -13,12 +13,14 @@ extern "C" {
 #include <catalog/pg_am.h>
 #include <catalog/pg_auth_members.h>
 #include <catalog/pg_type.h>
+#include <nodes/execnodes.h>
 #include <optimizer/cost.h>
 #include <storage/lock.h>
 #include <utils/catcache.h>
 #include <utils/lsyscache.h>
 #include <utils/rel.h>
 #include <utils/syscache.h>
+#include <utils/typcache.h>
 #include <utils/varlena.h>
 }
 
@@ -62,6 +64,8 @@ const Surroundings& surroundings() {
   known.catalog_version = 0;
   known.roles.clear();
   add_role(known.roles, GetUserId());
+  // The scope may have taken the role itself, by a chain of memberships that can be too long to list.
+  if (GetUserId() != GetSessionUserId()) known.roles.push(token_of_lost_membership());
   known.path.clear();
   known.catalog_can_be_shadowed = false;
   List* schemas = NIL;
@@ -86,6 +90,8 @@ class Builder {
 
  private:
   void add_type(Oid oid, bool by_name);
+  void add_domain(Oid oid);
+  void add_hidden_names();
   void add_name(Object kind, Oid schema, const char* name);
   void check_watchable(Form_pg_class row);
   void unwatchable(const char* what, const char* name, const char* fix);
@@ -142,10 +148,27 @@ void Builder::add_function(Oid oid, bool by_name) {
   result.tokens.push(token_of_function(oid));
   if (by_name) add_name(Object::kFunctionName, function.schema, name);
   if (oid >= FirstUnpinnedObjectId && !function.compiled) {
-    // Its body may name types in declarations, or in expressions that were folded away.
-    result.tokens.push(protocol::kAnyTypeChange);
+    add_hidden_names();
     result.runs_users_code = true;
   }
+}
+
+// A body may name types and functions in declarations, or in expressions that were inlined or folded away.
+void Builder::add_hidden_names() {
+  result.tokens.push(protocol::kAnyTypeChange);
+  result.tokens.push(protocol::kAnyNewFunction);
+}
+
+// A domain's checks are in no plan: the session keeps them, with their SQL functions inlined.
+void Builder::add_domain(Oid oid) {
+  add_hidden_names();
+  if ((result.flags & Mentions::kDomainChecks) == 0) return;
+  auto* domain = pg::make<DomainConstraintRef>();
+  InitDomainConstraintRef(oid, domain, CurrentMemoryContext, false);
+  Mentions checks{};
+  for (const auto* check : pg::Each<DomainConstraintState>(domain->constraints))
+    checks.add(pg::as<Node>(check->check_expr));
+  add(checks);
 }
 
 void Builder::add_type(Oid oid, bool by_name) {
@@ -164,6 +187,7 @@ void Builder::add_type(Oid oid, bool by_name) {
   add_name(Object::kRelationName, row.typnamespace, NameStr(row.typname));
   add_type(row.typelem, false);
   add_type(row.typbasetype, false);
+  if (row.typtype == TYPTYPE_DOMAIN) add_domain(oid);
   if (row.typtype == TYPTYPE_RANGE) add_type(get_range_subtype(oid), false);
   if (row.typtype == TYPTYPE_MULTIRANGE) add_type(get_multirange_range(oid), false);
   if (OidIsValid(row.typrelid)) {
@@ -297,7 +321,7 @@ void check_own_writes(Scope& scope, const List* relations) {
 }
 
 uint64 naming_context() {
-  return protocol::hash(namespace_search_path, GetUserId());
+  return protocol::hash(namespace_search_path, uint64{GetSessionUserId()} << 32U | GetUserId());
 }
 
 }  // namespace cachematic::capture

@@ -40,10 +40,24 @@ void rely_on_arguments(Scope& scope, List* arguments) {
   if (mentions.trivial()) return;
   // If this fails, the statement is about to, with its own error.
   attempt([&] { mentions.add(as<Node>(expression_planner(as<Expr>(arguments)))); });
-  Reliance reliance = Reliance::of(mentions);
-  // A function that was inlined into another left no trace.
-  if (reliance.runs_users_code) reliance.tokens.push(protocol::kAnyNewFunction);
-  reliance.apply(scope);
+  Reliance::of(mentions).apply(scope);
+}
+
+// For a statement that names objects where no plan shows them.
+void rely_on_any_object(Scope& scope) {
+  Mentions mentions{};
+  mentions.flags = Mentions::kObjectNames;
+  Reliance::of(mentions).apply(scope);
+}
+
+void check_explain(Scope& scope, const ExplainStmt* statement) {
+  Node* explained = IsA(statement->query, Query) ? as<Query>(statement->query)->utilityStmt : nullptr;
+  // With ANALYZE it runs CREATE TABLE AS, which then does not come through this hook.
+  if (explained != nullptr && effect_of(explained) != Effect::kNone) {
+    scope.refuse(Refusal::kWrote,
+                 psprintf("the scope ran EXPLAIN of %s; do that outside the scope", CreateCommandName(explained)));
+  }
+  scope.need_ttl("read the server's own state, in EXPLAIN");
 }
 
 void check_execute(Scope& scope, const ExecuteStmt* statement, const char* text) {
@@ -86,11 +100,14 @@ void before_in_scope(Scope& scope, Node* statement, const char* text) {
     scope.refuse(Refusal::kWrote,
                  psprintf("the scope ran %s; do that outside the scope", CreateCommandName(statement)));
   } else if (IsA(statement, ExplainStmt)) {
-    scope.need_ttl("read the server's own state, in EXPLAIN");
+    check_explain(scope, as<ExplainStmt>(statement));
   } else if (IsA(statement, FetchStmt)) {
     check_fetch(scope, as<FetchStmt>(statement)->portalname);
   } else if (IsA(statement, DoStmt)) {
     check_language(scope, as<DoStmt>(statement));
+    rely_on_any_object(scope);
+  } else if (IsA(statement, LockStmt)) {
+    rely_on_any_object(scope);
   } else if (IsA(statement, ExecuteStmt)) {
     check_execute(scope, as<ExecuteStmt>(statement), text);
   } else if (IsA(statement, VariableSetStmt)) {

@@ -187,10 +187,110 @@ SHADOWS = [
          drop("CREATE FUNCTION upper(varchar) RETURNS text RETURN 'mine'"), setup=PATH),
 ]
 
+STAMP = "CREATE TABLE stamp (value int);"
+INNER = "CREATE FUNCTION twice(bigint) RETURNS bigint IMMUTABLE RETURN 2 * $1;"
+CHECKED = """
+    CREATE FUNCTION ceiling() RETURNS int STABLE RETURN 9;
+    CREATE FUNCTION fits(int) RETURNS bool LANGUAGE sql STABLE AS 'SELECT $1 < ceiling()';
+    CREATE DOMAIN digit AS int CHECK (fits(VALUE));
+"""
+# A session keeps the checks of a domain and the declarations of a function as it first saw them, so not all are `drop`.
+LOWER_CEILING = falls("CREATE OR REPLACE FUNCTION ceiling() RETURNS int STABLE RETURN 1")
 
-@each(TABLES + FAMILIES + DEFINITIONS + RIGHTS + SHADOWS)
+
+def declaring(variable, value):
+    return f"CREATE FUNCTION f() RETURNS text LANGUAGE plpgsql STABLE AS 'DECLARE {variable}; BEGIN {value}; END';"
+
+
+BODIES = [
+    Case("an overload of a folded function", "SELECT f()", drop("CREATE FUNCTION twice(int) RETURNS int RETURN 0"),
+         setup=INNER + function("f", "twice(1)::int")),
+    Case("the schema of a folded function", "SELECT f()", drop("ALTER SCHEMA lib RENAME TO old"),
+         setup="CREATE SCHEMA lib;" + function("lib.one", 1, volatility="IMMUTABLE") + function("f", "lib.one()")),
+    Case("the schema of a folded type", "SELECT f()", drop("ALTER SCHEMA lib RENAME TO old"),
+         setup="CREATE SCHEMA lib; CREATE DOMAIN lib.count AS int;" + function("f", "1::lib.count::int")),
+    Case("a type in front of a folded one", "SELECT f()", drop("CREATE DOMAIN front.amount AS numeric(2, 0)"),
+         setup=PATH + "CREATE DOMAIN amount AS numeric;" + function("f", "(10 * 1.4::amount)::int"),
+         reader=FRONT_FIRST),
+    Case("a folded row of a table", "SELECT f()", keep("CREATE TABLE other (id int PRIMARY KEY)"),
+         drop("ALTER TABLE stamp RENAME value TO worth"), unchecked("ALTER TABLE stamp RENAME worth TO value"),
+         drop("ALTER TABLE stamp ADD note text"), unchecked("ALTER TABLE stamp DROP note"),
+         drop("ALTER TABLE stamp RENAME TO mark"), unchecked("ALTER TABLE mark RENAME TO stamp"),
+         drop("DROP TABLE stamp"), setup=STAMP + function("f", "(ROW(1)::stamp).value")),
+    Case("a variable of a column's type", "SELECT f()", falls("ALTER TABLE stamp ALTER value TYPE numeric"),
+         setup=STAMP + declaring("v stamp.value%TYPE := 1.4", "RETURN v")),
+    Case("a variable of a domain", "SELECT f()", LOWER_CEILING, setup=CHECKED + declaring("v digit := 5", "RETURN 1")),
+    Case("a domain's check", "SELECT 5::digit", LOWER_CEILING, setup=CHECKED),
+    Case("a domain in a column list", """SELECT count(*) FROM json_to_record('{"n": -1}') AS (n count)""",
+         drop("ALTER DOMAIN count ADD CHECK (VALUE >= 0)"), setup=TYPES),
+    Case("a domain in xmltable", "SELECT count(*) FROM xmltable('/n' PASSING '<n>-1</n>' COLUMNS n count PATH '.')",
+         drop("ALTER DOMAIN count ADD CHECK (VALUE >= 0)"), setup=TYPES),
+    Case("a procedure's result", "CALL p(NULL)", drop("ALTER TABLE stamp ADD note text"),
+         setup=STAMP + "CREATE PROCEDURE p(OUT s stamp) LANGUAGE plpgsql AS 'BEGIN s.value := 1; END'"),
+    Case("a block's declarations", "DO 'DECLARE n count := -1; BEGIN END'",
+         drop("ALTER DOMAIN count ADD CHECK (VALUE >= 0)"), setup=TYPES),
+    Case("a block's language", "DO 'BEGIN END'", drop("REVOKE USAGE ON LANGUAGE plpgsql FROM PUBLIC"),
+         unchecked("GRANT USAGE ON LANGUAGE plpgsql TO PUBLIC"), setup=CLERK, reader=AS_CLERK),
+    Case("a locked table", "BEGIN; LOCK loans IN ACCESS SHARE MODE; COMMIT", drop("DROP TABLE loans")),
+    Case("a role that the scope takes", f"{AS_CLERK}; {BOOK}; RESET ROLE", drop("REVOKE clerk FROM gate"),
+         setup=CLERK + "CREATE ROLE gate NOINHERIT; CREATE ROLE app IN ROLE gate; GRANT clerk TO gate",
+         reader="SET SESSION AUTHORIZATION app"),
+    Case("all tables, behind a view", "TABLE shelf", drop("REVOKE ALL ON ALL TABLES IN SCHEMA back FROM clerk"),
+         setup=CLERK + "CREATE SCHEMA back CREATE TABLE t (n int); GRANT SELECT ON back.t TO clerk;"
+         " CREATE VIEW shelf AS TABLE back.t; ALTER VIEW shelf OWNER TO clerk"),
+    Case("a column's rights", "SELECT name FROM authors", drop("REVOKE SELECT (name) ON authors FROM clerk"),
+         setup=CLERK + "GRANT SELECT (name) ON authors TO clerk", reader=AS_CLERK),
+    Case("an invoker's view", "SELECT count(*) FROM shelf", drop("ALTER VIEW shelf SET (security_invoker)"),
+         setup=GUARDED + "CREATE VIEW shelf AS TABLE books; GRANT SELECT ON shelf TO clerk", reader=AS_CLERK),
+]
+
+LIB = CLERK + """
+    CREATE SCHEMA lib; GRANT USAGE ON SCHEMA lib TO clerk;
+    CREATE OPERATOR lib.=== (function = int4eq, leftarg = int, rightarg = int);
+"""
+RENAME_LIB = drop("ALTER SCHEMA lib RENAME TO old")
+ORDERED = """
+    CREATE TYPE pair AS (a int, b int); CREATE TABLE pairs AS SELECT (n, -n)::pair AS p FROM generate_series(1, 3) n;
+    CREATE FUNCTION compare(pair, pair) RETURNS int IMMUTABLE RETURN btint4cmp($1.a, $2.a);
+    CREATE FUNCTION less(pair, pair) RETURNS bool IMMUTABLE RETURN compare($1, $2) < 0;
+    CREATE FUNCTION same(pair, pair) RETURNS bool IMMUTABLE RETURN compare($1, $2) = 0;
+    CREATE OPERATOR < (function = less, leftarg = pair, rightarg = pair);
+    CREATE OPERATOR = (function = same, leftarg = pair, rightarg = pair);
+    CREATE OPERATOR CLASS by_a DEFAULT FOR TYPE pair USING btree AS
+      OPERATOR 1 <, OPERATOR 3 =, FUNCTION 1 compare(pair, pair);
+"""
+# No entry has a token for these objects, so each of the changes flushes.
+UNTRACKED = [
+    Case("an operator's schema", "SELECT 1 OPERATOR(lib.===) 1", RENAME_LIB, setup=LIB),
+    Case("the use of an operator's schema", "SELECT 1 === 1", drop("REVOKE USAGE ON SCHEMA lib FROM clerk"),
+         setup=LIB, reader=f"SET search_path = lib; {AS_CLERK}"),
+    Case("a collation's schema", "SELECT title COLLATE lib.plain FROM books", RENAME_LIB,
+         setup=LIBRARY + 'CREATE SCHEMA lib; CREATE COLLATION lib.plain FROM "C"'),
+    Case("a text search configuration's schema", "SELECT to_tsvector('lib.plain', 'cats')", RENAME_LIB,
+         setup="CREATE SCHEMA lib; CREATE TEXT SEARCH CONFIGURATION lib.plain (copy = simple)"),
+    Case("a cast that to_json finds", "SELECT to_json('s'::size)",
+         drop("CREATE OR REPLACE FUNCTION shown(size) RETURNS json IMMUTABLE RETURN json '2'"),
+         setup=TYPES + "CREATE FUNCTION shown(size) RETURNS json IMMUTABLE RETURN json '1';"
+         " CREATE CAST (size AS json) WITH FUNCTION shown"),
+    Case("the function that sorts", "SELECT p FROM pairs ORDER BY p",
+         drop("CREATE OR REPLACE FUNCTION compare(pair, pair) RETURNS int IMMUTABLE RETURN btint4cmp($1.b, $2.b)"),
+         setup=ORDERED),
+    Case("the right to a setting", "SELECT f()", drop("REVOKE SET ON PARAMETER log_statement FROM clerk"),
+         setup=CLERK + function("f", 1) + "ALTER FUNCTION f SET log_statement = 'none';"
+         " GRANT SET ON PARAMETER log_statement TO clerk", reader=AS_CLERK),
+    Case("the right to a built-in operator", "SELECT 2 # 1", drop("REVOKE EXECUTE ON FUNCTION int4xor FROM PUBLIC"),
+         unchecked("GRANT EXECUTE ON FUNCTION int4xor TO PUBLIC"), setup=CLERK, reader=AS_CLERK),
+]
+
+
+@each(TABLES + FAMILIES + DEFINITIONS + RIGHTS + SHADOWS + BODIES)
 def test_statement(site, case):
     case.check(site, full_rows=False, bystander=True)
+
+
+@each(UNTRACKED)
+def test_an_object_that_no_plan_shows(site, case):
+    case.check(site, full_rows=False)
 
 
 def test_a_role_changed_from_another_database(site):

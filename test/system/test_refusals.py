@@ -13,6 +13,8 @@ ODDITIES = LIBRARY + """
     CREATE FUNCTION this_day() RETURNS date LANGUAGE sql STABLE AS 'SELECT current_date';
     CREATE FUNCTION fickle() RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN 1; END';
     CREATE PROCEDURE echo(INOUT day date) LANGUAGE plpgsql AS 'BEGIN END';
+    CREATE DOMAIN future AS date CHECK (VALUE > this_day()); CREATE DOMAIN past AS timestamptz CHECK (VALUE < now());
+    CREATE TABLE plans AS SELECT '2999-01-01'::future AS day;
     SELECT lo_from_bytea(4242, 'large');
 """
 ECHO = "PREPARE echo (date) AS SELECT $1"
@@ -25,6 +27,9 @@ ALWAYS_REFUSED = [
     ("", "CREATE TABLE more (id int)", "CREATE TABLE"),
     ("BEGIN; UPDATE books SET stock = 1", "SELECT title FROM books", '"books"'),
     ("BEGIN; ALTER TABLE loans ADD note text", "SELECT title FROM books", "DDL"),
+    ("BEGIN; GRANT SELECT ON books TO PUBLIC", "SELECT title FROM books", "DDL"),
+    ("BEGIN; CREATE ROLE passing SUPERUSER; SET ROLE passing", "SELECT title FROM books", "DDL"),
+    ("", "EXPLAIN ANALYZE CREATE TEMP TABLE copied AS TABLE books", "EXPLAIN"),
     ("CREATE TEMP TABLE basket (id int)", "TABLE basket", '"basket"'),
     ("", "TABLE drafts", '"drafts"'),
     ("", "TABLE imported", '"imported"'),
@@ -43,6 +48,8 @@ NEED_A_TTL = [
     (ECHO, "EXECUTE echo(current_date)", "CURRENT_DATE"),
     (ECHO, "EXECUTE echo(this_day())", "CURRENT_DATE"),
     ("", "CALL echo(this_day())", "CURRENT_DATE"),
+    ("", "SELECT '2999-01-01'::future", "CURRENT_DATE"),
+    ("", "SELECT '2020-01-01'::past", "now()"),
     ("", "SELECT age(timestamp '2020-01-01')", "age()"),
     ("", "SELECT random()", "random()"),
     ("", "SELECT fickle()", "fickle()"),
@@ -63,6 +70,7 @@ ADMITTED = [
     ("", "SELECT tableoid::regclass::text, pg_typeof(id)::text FROM books"),
     ("", "SELECT xmlelement(name book, title), row_number() OVER () FROM books"),
     (ECHO, "EXECUTE echo(date '2024-01-01' + 1)"),
+    ("", "TABLE plans"),
     ("", "CALL echo('2024-01-01')"),
     ("", "DO 'BEGIN PERFORM FROM books; END'"),
 ]
