@@ -19,6 +19,14 @@ void add_unique(pg::Array<Oid>& oids, Oid oid) {
   if (!oids.contains(oid)) oids.push(oid);
 }
 
+// Whether its value may come by way of an input function, which runs the checks of any domain in the type.
+bool reads_input(Node* node) {
+  constexpr std::array<Oid, 4> kPopulating{F_JSON_POPULATE_RECORD, F_JSON_POPULATE_RECORDSET, F_JSONB_POPULATE_RECORD,
+                                           F_JSONB_POPULATE_RECORDSET};
+  if (IsA(node, FuncExpr)) return std::ranges::find(kPopulating, as<FuncExpr>(node)->funcid) != kPopulating.end();
+  return IsA(node, Param) || IsA(node, CoerceViaIO) || (IsA(node, Const) && !as<Const>(node)->constbyval);
+}
+
 void note_type(Node* node, Mentions& mentions) {
   bool written_out = false;
   switch (nodeTag(node)) {
@@ -45,6 +53,7 @@ void note_type(Node* node, Mentions& mentions) {
   }
   const Oid type = exprType(node);
   if (names_an_object(type)) mentions.flags |= Mentions::kObjectNames;
+  if (type >= FirstUnpinnedObjectId && reads_input(node)) mentions.flags |= Mentions::kDomainChecks;
   if (written_out || type >= FirstUnpinnedObjectId) add_unique(mentions.types, type);
 }
 

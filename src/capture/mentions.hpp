@@ -16,7 +16,7 @@ struct Mentions {
     kObjectNames = 1U << 5U,   // a value of a type such as regclass prints as a name
     kOurs = 1U << 6U,          // it calls begin_scope() or the like
     kRole = 1U << 7U,          // current_user, whose name can change
-    kDomainChecks = 1U << 8U,  // it converts a value to a domain
+    kDomainChecks = 1U << 8U,  // it may convert a value to a domain
   };
 
   pg::Array<Oid> called;     // functions called by name

@@ -15,6 +15,8 @@ ODDITIES = LIBRARY + """
     CREATE PROCEDURE echo(INOUT day date) LANGUAGE plpgsql AS 'BEGIN END';
     CREATE DOMAIN future AS date CHECK (VALUE > this_day()); CREATE DOMAIN past AS timestamptz CHECK (VALUE < now());
     CREATE TABLE plans AS SELECT '2999-01-01'::future AS day;
+    CREATE FUNCTION deadline() RETURNS date LANGUAGE plpgsql STABLE
+      AS 'DECLARE day future := make_date(2999, 1, 1); BEGIN RETURN day + 1; END';
     SELECT lo_from_bytea(4242, 'large');
 """
 ECHO = "PREPARE echo (date) AS SELECT $1"
@@ -50,6 +52,10 @@ NEED_A_TTL = [
     ("", "CALL echo(this_day())", "CURRENT_DATE"),
     ("", "SELECT '2999-01-01'::future", "CURRENT_DATE"),
     ("", "SELECT '2020-01-01'::past", "now()"),
+    ("", "SELECT '{2999-01-01}'::future[]", "CURRENT_DATE"),
+    ("", "SELECT '(2999-01-01)'::text::plans", "CURRENT_DATE"),
+    ("", """SELECT json_populate_record(p, '{"day": "2999-01-01"}') FROM plans p""", "CURRENT_DATE"),
+    ("", "SELECT deadline()", "CURRENT_DATE"),
     ("", "SELECT age(timestamp '2020-01-01')", "age()"),
     ("", "SELECT random()", "random()"),
     ("", "SELECT fickle()", "fickle()"),
