@@ -24,7 +24,8 @@ enum Note : int {
   kDigest = -104,
   kCalled = -105,
   kOperator = -106,
-  kType = -107
+  kType = -107,
+  kRelation = -108
 };
 constexpr uint32 kTrivial = 1U << 31U;
 
@@ -52,6 +53,10 @@ void annotate(PlannedStmt* statement, const Mentions& mentions, bool trivial, bo
   for (const Oid oid : mentions.called) add_note(notes, kCalled, oid);
   for (const Oid oid : mentions.operators) add_note(notes, kOperator, oid);
   for (const Oid oid : mentions.types) add_note(notes, kType, oid);
+  // An unused subquery leaves no trace in the plan, yet the query fails without its tables.
+  for (const Oid oid : mentions.relations) {
+    if (!list_member_oid(statement->relationOids, oid)) add_note(notes, kRelation, oid);
+  }
   statement->invalItems = list_concat(notes, statement->invalItems);
 }
 
@@ -123,6 +128,7 @@ Mentions mentions_of(const PlannedStmt* statement) {
     if (item->cacheId == kCalled) mentions.called.push(item->hashValue);
     if (item->cacheId == kOperator) mentions.operators.push(item->hashValue);
     if (item->cacheId == kType) mentions.types.push(item->hashValue);
+    if (item->cacheId == kRelation) mentions.relations.push(item->hashValue);
   }
   if (!annotated || may_have_inlined) {
     mentions.add_plan(statement);

@@ -153,8 +153,10 @@ bool visit(Node* node, Mentions* mentions) {
 bool visit_query(Query* query, Mentions* mentions) {
   if (only_manages_scopes(query->targetList)) return visit(as<Node>(query->targetList), mentions);
   if (query->sortClause != NIL || query->hasWindowFuncs) mentions->flags |= Mentions::kSorted;
-  for (const auto* entry : pg::Each<RangeTblEntry>(query->rtable))
+  for (const auto* entry : pg::Each<RangeTblEntry>(query->rtable)) {
     mentions->digest = mentions->digest * 31 + entry->relid;
+    if (entry->rtekind == RTE_RELATION) add_unique(mentions->relations, entry->relid);
+  }
   return pg::walk(query, visit, mentions);
 }
 
@@ -235,7 +237,7 @@ void Mentions::add_plan(const PlannedStmt* statement) {
 bool Mentions::trivial() const {
   const auto ordinary = [](Oid oid) { return oid < FirstUnpinnedObjectId; };
   const auto ours = [](Oid function) { return pg::describe_function(function).reach == pg::Reach::kOurs; };
-  return (flags & ~(kOurs | kSorted)) == 0 && std::ranges::all_of(called, ours) &&
+  return (flags & ~(kOurs | kSorted)) == 0 && relations.empty() && std::ranges::all_of(called, ours) &&
          std::ranges::all_of(types, ordinary) && std::ranges::all_of(operators, [&](Oid function) {
            return ordinary(function) && pg::describe_function(function).reach == pg::Reach::kWatched;
          });

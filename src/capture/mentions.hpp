@@ -22,6 +22,7 @@ struct Mentions {
   pg::Array<Oid> called;     // functions called by name
   pg::Array<Oid> operators;  // functions behind operators and casts
   pg::Array<Oid> types;
+  pg::Array<Oid> relations;  // of a query, all that it names; of a plan, those that planning left out
   uint32 flags;
   uint64 digest;  // of the tree, constants included
 

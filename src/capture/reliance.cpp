@@ -241,6 +241,7 @@ void Builder::add(const Mentions& mentions) {
   for (const Oid oid : mentions.called) add_function(oid, true);
   for (const Oid oid : mentions.operators) add_function(oid, false);
   for (const Oid oid : mentions.types) add_type(oid, true);
+  for (const Oid oid : mentions.relations) add_relation(oid, true, false);
 }
 
 }  // namespace
