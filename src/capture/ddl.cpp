@@ -196,6 +196,8 @@ void notice_statement(Node* statement, bool has_run) {
       // A concurrent refresh is made of row changes.
       if (!as<RefreshMatViewStmt>(statement)->concurrent) notice_named(as<RefreshMatViewStmt>(statement)->relation);
       return;
+    case T_CopyStmt:
+      return notice_if_catalog(RangeVarGetRelid(as<CopyStmt>(statement)->relation, NoLock, true));
     case T_GrantStmt:
       return notice_grant(as<GrantStmt>(statement));
     case T_GrantRoleStmt:

@@ -6,7 +6,6 @@
 
 extern "C" {
 #include <access/xact.h>
-#include <catalog/catalog.h>
 #include <parser/parsetree.h>
 #include <utils/lsyscache.h>
 }
@@ -55,12 +54,9 @@ void refuse_if_it_writes(Scope& scope, const PlannedStmt* statement) {
                                          writes ? "wrote to" : "locked rows of", first_table(statement)));
 }
 
-// No hook reports what a direct write to a catalog means.
 void flush_if_it_writes_a_catalog(const PlannedStmt* statement) {
-  for (int i = 0; i < list_length(statement->resultRelations); i++) {
-    const Oid table = rt_fetch(list_nth_int(statement->resultRelations, i), statement->rtable)->relid;
-    if (table < FirstUnpinnedObjectId) notice_flush(IsSharedRelation(table) ? protocol::kEveryDatabase : MyDatabaseId);
-  }
+  for (int i = 0; i < list_length(statement->resultRelations); i++)
+    notice_if_catalog(rt_fetch(list_nth_int(statement->resultRelations, i), statement->rtable)->relid);
 }
 
 void start_in_scope(Scope& scope, QueryDesc* query) {

@@ -8,6 +8,7 @@
 extern "C" {
 #include <access/xact.h>
 #include <access/xlog.h>
+#include <catalog/catalog.h>
 #include <replication/message.h>
 #include <utils/lsyscache.h>
 #include <utils/resowner.h>
@@ -214,6 +215,11 @@ void notice_extension(Oid database) {
 }
 void notice_settings(Oid database) {
   add({Pending::kSettings, false, 0, database, 0, nullptr});
+}
+
+void notice_if_catalog(Oid table) {
+  if (OidIsValid(table) && table < FirstUnpinnedObjectId)
+    notice_flush(IsSharedRelation(table) ? protocol::kEveryDatabase : MyDatabaseId);
 }
 
 void note_unannounced_ddl() {

@@ -32,6 +32,8 @@ void notice_settings(Oid database);
 // For the SQL calls, which need a notice even if the transaction wrote nothing.
 void notice_key(std::string_view key);
 void notice_explicit_flush();
+// For a direct write to the table. No hook reports what one to a catalog means.
+void notice_if_catalog(Oid table);
 
 // For DDL that can make no entry wrong, but whose rollback can: a read may owe its rights to it.
 void note_unannounced_ddl();

@@ -161,8 +161,8 @@ void Builder::add_hidden_names() {
 
 // A domain's checks are in no plan: the session keeps them, with their SQL functions inlined.
 void Builder::add_domain(Oid oid) {
-  add_hidden_names();
   if ((result.flags & Mentions::kDomainChecks) == 0) return;
+  add_hidden_names();
   auto* domain = pg::make<DomainConstraintRef>();
   InitDomainConstraintRef(oid, domain, CurrentMemoryContext, false);
   Mentions checks{};

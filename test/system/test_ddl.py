@@ -224,6 +224,8 @@ BODIES = [
     Case("a variable of a column's type", "SELECT f()", falls("ALTER TABLE stamp ALTER value TYPE numeric"),
          setup=STAMP + declaring("v stamp.value%TYPE := 1.4", "RETURN v")),
     Case("a variable of a domain", "SELECT f()", LOWER_CEILING, setup=CHECKED + declaring("v digit := 5", "RETURN 1")),
+    Case("a column of a domain", "TABLE digits", keep("CREATE TABLE other (); DROP TABLE other"),
+         setup=CHECKED + "CREATE TABLE digits (n digit)"),
     Case("a domain's check", "SELECT 5::digit", LOWER_CEILING, setup=CHECKED),
     Case("a domain in a column list", """SELECT count(*) FROM json_to_record('{"n": -1}') AS (n count)""",
          drop("ALTER DOMAIN count ADD CHECK (VALUE >= 0)"), setup=TYPES),
@@ -311,6 +313,7 @@ def test_a_role_changed_from_another_database(site):
     "CREATE OPERATOR === (function = int4eq, leftarg = int, rightarg = int)",
     "CREATE TEXT SEARCH CONFIGURATION plain (copy = simple)",
     "UPDATE pg_class SET relname = relname WHERE relname = 'loans'",
+    "COPY pg_description FROM PROGRAM 'echo 1,1,0,note' CSV",
 ])
 def test_a_statement_of_unknown_reach_flushes(site, statement):
     Case("", BOOK, falls(statement)).check(site, full_rows=False)
