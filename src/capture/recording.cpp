@@ -20,13 +20,16 @@ void on_rescan(Datum argument) {
   tap.awaits_rescan = false;
   if (tap.recording->scope == nullptr) return;
   if (tap.scan != nullptr) tap.scan->end_run();
-  if (tap.join != nullptr) {
-    settle(*tap.join);
-    // By now the join has passed the changed parameters on to the sides that use them.
-    if (tap.node->lefttree->chgParam != nullptr) tap.join->sides[0].complete = false;
-    if (tap.node->righttree != nullptr && tap.node->righttree->chgParam != nullptr) tap.join->sides[1].complete = false;
-  }
+  if (tap.join != nullptr) settle(*tap.join);
   ExecSetExecProcNode(tap.node, tapped);
+}
+
+// A side holds its changed parameters until it runs. They are looked at here rather than at a rescan, since of several
+// rescans in a row we hear only of the first.
+void begin_join_run(JoinLog& join) {
+  join.ran = true;
+  if (join.node->lefttree->chgParam != nullptr) join.sides[0].complete = false;
+  if (join.node->righttree != nullptr && join.node->righttree->chgParam != nullptr) join.sides[1].complete = false;
 }
 
 // A node has no hook for a rescan, but each one shuts its expression context down.
@@ -97,7 +100,7 @@ TupleTableSlot* tapped(PlanState* node) {
   Recording& recording = *find_recording(node->state);
   Tap& tap = *recording.taps[node->plan->plan_node_id];
   if (tap.scan != nullptr) tap.scan->before_row();
-  if (tap.join != nullptr) tap.join->ran = true;
+  if (tap.join != nullptr && !tap.join->ran) begin_join_run(*tap.join);
   TupleTableSlot* row = tap.untapped(node);
   if (recording.scope == nullptr) return row;
 

@@ -52,6 +52,12 @@ JOIN_RULES = [
          " JOIN (SELECT * FROM authors WHERE born = year OFFSET 0) a ON a.id = b.author)"
          " FROM (VALUES (7, 2007), (1, 1901)) v (n, year)",
          drop("UPDATE authors SET born = 2007 WHERE id = 7"), reader=HASH, plan=["Hash Cond: (books.author ="]),
+    Case("a join that is rescanned twice between runs",
+         "SELECT (SELECT sum((SELECT count(*) FROM (SELECT * FROM books WHERE author + 1 >= n AND author <= n"
+         " LIMIT 99) b JOIN (SELECT * FROM authors WHERE born = year OFFSET 0) a ON a.id = b.author WHERE wanted))"
+         " FROM (VALUES (true), (false)) w (wanted)) FROM (VALUES (1, 1901), (7, 2007)) v (n, year)",
+         drop("UPDATE authors SET born = 2007 WHERE id = 7"), reader=HASH,
+         plan=["Hash Cond: (books.author =", "One-Time Filter"]),
     Case("keys do not pass a limit",
          "SELECT title FROM authors a JOIN (SELECT * FROM books ORDER BY price LIMIT 6) b ON b.author = a.id"
          " WHERE born = 1901", drop("DELETE FROM books WHERE id = 0"), reader=HASH),
