@@ -138,6 +138,8 @@ bool ScanLog::after_row(TupleTableSlot* row) {
   if (!TupIsNull(row)) return rows_.add(*work_);
   // By the plan's parameters, not the template's: a condition that was left out can tell runs apart too.
   rows_complete_ = node_->ps.plan->extParam == nullptr && work_->forward_only;
+  // The scan's own subquery is not among those, yet makes each run a read, which needs its own rows for its own bound.
+  rows_complete_ &= !outline_->loops;
   return !rows_complete_;
 }
 

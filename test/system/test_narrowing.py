@@ -155,6 +155,10 @@ LIMITS = [
     Case("an index scan that runs again without parameters",
          "SELECT (SELECT title FROM books ORDER BY price LIMIT 1 OFFSET n) FROM (VALUES (1), (9), (2)) v (n)",
          drop("DELETE FROM books WHERE id = 8"), setup=BY_PRICE, reader=INDEXES, plan=["Index Scan"]),
+    Case("a scan with its own subquery, under a limit that grows",
+         "SELECT (SELECT title FROM (SELECT title, price FROM books WHERE stock >= (SELECT 0) OFFSET 0) s"
+         " ORDER BY price LIMIT 1 OFFSET n) FROM (VALUES (1), (9)) v (n)",
+         keep("DELETE FROM books WHERE id = 20"), drop("DELETE FROM books WHERE id = 5")),
     Case("a limit above a join",
          "SELECT title, name FROM books b JOIN authors a ON a.id = b.author ORDER BY price LIMIT 2",
          keep("DELETE FROM books WHERE id = 9"), drop("UPDATE books SET price = 5 WHERE id = 30"),
