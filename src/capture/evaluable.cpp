@@ -13,13 +13,39 @@ extern "C" {
 
 namespace cachematic::capture {
 
+namespace {
+
+// A name is hashed by its bytes, although a nondeterministic collation calls other bytes equal too.
+bool hash_ignores_collation(Oid type, Oid collation) {
+  if (collation < FirstGenbkiObjectId || get_collation_isdeterministic(collation)) return false;
+  const Oid element = get_base_element_type(type);
+  return OidIsValid(element) ? hash_ignores_collation(element, collation) : getBaseType(type) == NAMEOID;
+}
+
+// Whether the invalidator might index the test by such a hash.
+bool misleads_hashing(Node* node) {
+  const List* operands = IsA(node, OpExpr)              ? pg::as<OpExpr>(node)->args
+                         : IsA(node, ScalarArrayOpExpr) ? pg::as<ScalarArrayOpExpr>(node)->args
+                         : IsA(node, FuncExpr)          ? pg::as<FuncExpr>(node)->args
+                                                        : NIL;
+  for (const Node* operand : pg::Each<Node>(operands)) {
+    if (hash_ignores_collation(exprType(operand), exprInputCollation(node))) return true;
+  }
+  return false;
+}
+
+}  // namespace
+
 // Rows are ruled out: to compare them opens the relation cache, which in the invalidator belongs to decoding.
 bool evaluable_type(Oid type) {
   if (type == RECORDOID || type == RECORDARRAYOID || type == CSTRINGOID || type == UNKNOWNOID) return false;
   if (type < FirstGenbkiObjectId) return true;
   type = getBaseType(type);
   const char kind = get_typtype(type);
-  if (kind == TYPTYPE_RANGE) return evaluable_type(get_range_subtype(type));
+  if (kind == TYPTYPE_RANGE) {
+    const Oid subtype = get_range_subtype(type);
+    return evaluable_type(subtype) && !hash_ignores_collation(subtype, get_range_collation(type));
+  }
   if (kind == TYPTYPE_MULTIRANGE) return evaluable_type(get_multirange_range(type));
   const Oid element = get_element_type(type);
   return OidIsValid(element) ? evaluable_type(element) : kind == TYPTYPE_BASE || kind == TYPTYPE_ENUM;
@@ -58,7 +84,8 @@ bool evaluable_node(Node* node) {
       return false;
   }
   const auto forbidden = [](Oid function, void* /*context*/) { return !pg::evaluable_function(function); };
-  return evaluable_type(exprType(node)) && !check_functions_in_node(node, forbidden, nullptr);
+  return evaluable_type(exprType(node)) && !misleads_hashing(node) &&
+         !check_functions_in_node(node, forbidden, nullptr);
 }
 
 bool evaluable(Node* expression) {
@@ -79,6 +106,7 @@ std::optional<std::array<Hasher, 2>> hashers_of(Oid equality, Oid left_type, Oid
   if (!op_hashjoinable(equality, left_type) || !op_strict(equality) ||
       !get_op_hash_functions(equality, &left, &right) || !pg::evaluable_function(left) ||
       !pg::evaluable_function(right) || !evaluable_type(left_type) || !evaluable_type(right_type) ||
+      hash_ignores_collation(left_type, collation) || hash_ignores_collation(right_type, collation) ||
       (!OidIsValid(collation) && type_is_collatable(left_type))) {
     return std::nullopt;
   }

@@ -73,6 +73,12 @@ CHEAPEST = LIBRARY + """
 WIDE = f"""
     CREATE TABLE wide (id int PRIMARY KEY, {', '.join(f'c{n} int' for n in range(2, 80))}); INSERT INTO wide VALUES (1)
 """
+NAMES = """
+    CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level1', deterministic = false);
+    CREATE TYPE span AS RANGE (subtype = name, collation = caseless);
+    CREATE TABLE names (id int PRIMARY KEY, one name COLLATE caseless, many name[] COLLATE caseless, span span);
+    INSERT INTO names VALUES (1, 'ann')
+"""
 
 SCANS = [
     Case("unused columns", "SELECT title FROM books WHERE price = 50",
@@ -127,6 +133,12 @@ SCANS = [
          drop("INSERT INTO bands VALUES (2, '[1,2]')"), reader="SET enable_hashjoin = off",
          setup="CREATE TYPE money_range AS RANGE (subtype = money);"
          " CREATE TABLE bands (id int PRIMARY KEY, band money_range); INSERT INTO bands VALUES (1, '[1,2]')"),
+    Case("a name, whose hash ignores its collation", "SELECT id FROM names WHERE one = 'bob' OR many @> '{bob}'",
+         drop("INSERT INTO names VALUES (2, 'BOB')"), drop("INSERT INTO names VALUES (3, '', '{BOB}')"), setup=NAMES),
+    Case("a range of such names", "SELECT id FROM names WHERE span = '[a,b]'",
+         drop("UPDATE names SET span = '[A,B]'"), setup=NAMES),
+    Case("a join on such names", "SELECT b.id FROM names a JOIN names b USING (one) WHERE a.id = 1",
+         drop("INSERT INTO names VALUES (2, 'ANN')"), setup=NAMES, reader="SET enable_hashjoin = off"),
     Case("a list too long to keep", f"SELECT title FROM books WHERE id IN ({', '.join(map(str, range(20, 10000)))})",
          keep("DELETE FROM books WHERE id = 5"), drop("INSERT INTO books VALUES (9999)")),
     Case("a value too large to keep", "SELECT id FROM books WHERE title = repeat('x', 40000) AND author = 1",
