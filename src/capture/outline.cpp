@@ -24,6 +24,12 @@ bool scans_table(const Plan* plan) {
          IsA(plan, BitmapHeapScan) || IsA(plan, TidScan) || IsA(plan, TidRangeScan);
 }
 
+// Its rows come in an order that a value or a function gives, as those of unnest() do.
+bool gives_a_sequence(const Plan* plan) {
+  return IsA(plan, ProjectSet) || IsA(plan, FunctionScan) || IsA(plan, TableFuncScan) || IsA(plan, ValuesScan) ||
+         IsA(plan, RecursiveUnion);
+}
+
 // They read no rows, but have node numbers.
 List* bitmap_inputs(const Plan* plan) {
   if (IsA(plan, BitmapOr)) return as<BitmapOr>(plan)->bitmapplans;
@@ -49,6 +55,7 @@ class Outliner {
     outline_.node_count = std::max(outline_.node_count, plan->plan_node_id + 1);
     outline_.shape = outline_.shape * 31 + nodeTag(plan);
     outline_.opaque |= IsA(plan, CustomScan);
+    outline_.ordered |= gives_a_sequence(plan);
     outline_.plain &= scans_table(plan) || IsA(plan, BitmapIndexScan) || IsA(plan, BitmapOr) || IsA(plan, BitmapAnd) ||
                       IsA(plan, Gather) || IsA(plan, Append);
     for (const auto* start : pg::Each<SubPlan>(plan->initPlan)) {
@@ -106,6 +113,7 @@ Outline& build(const PlannedStmt* statement) {
   outline.digest = mentions.digest;
   outline.reliance = Reliance::of(statement, mentions);
   if (outline.reliance.unwatchable != nullptr) return outline;
+  outline.ordered = (outline.reliance.flags & Mentions::kSorted) != 0;
 
   // Sorting the rows of a plain read leaves it plain.
   Plan* root = statement->planTree;

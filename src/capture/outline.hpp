@@ -102,8 +102,9 @@ struct Outline {
   Reliance reliance;
   uint64 digest;
   uint32 shape;
-  bool opaque;  // a custom scan hides what it reads
-  bool plain;   // one exact scan and nothing else, so any match is certain
+  bool opaque;   // a custom scan hides what it reads
+  bool plain;    // one exact scan and nothing else, so any match is certain
+  bool ordered;  // the order of its rows is part of its answer
   int node_count;
   pg::Array<ScanOutline*> scans;
   pg::Array<JoinOutline> joins;

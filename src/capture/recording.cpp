@@ -238,7 +238,7 @@ void start_recording(Scope& scope, QueryDesc* query, uint32 enclosing, uint16 us
   recording.began = protocol::now();
   const bool doubtful = !outline.plain && (!outline.scans.empty() || outline.reliance.runs_users_code);
   if (enclosing == 0 && recording.work.forward_only && (scope.in_checker || (scope.recheck && doubtful))) {
-    recording.result.open(outline.digest, (outline.reliance.flags & Mentions::kSorted) != 0);
+    recording.result.open(outline.digest, outline.ordered);
   }
   if (outline.memory != memory) recording.pins = &++outline.users;
   recording.next = recordings;

@@ -26,6 +26,13 @@ CASES = [
          drop("UPDATE authors SET born = 2000 WHERE id = 2")),
     Case("the order of rows", "SELECT title FROM books b JOIN authors a ON a.id = b.author WHERE born = 1901"
          " ORDER BY price", keep(HARMLESS), drop("UPDATE books SET price = 0 WHERE id = 7")),
+    Case("the order of an array's elements", "SELECT unnest(steps) FROM plans /* as if with ORDER BY */",
+         keep("INSERT INTO plans VALUES ('{}')"), drop("UPDATE plans SET steps = '{2,1}' WHERE steps = '{1,2}'"),
+         setup="CREATE TABLE plans AS SELECT '{1,2}'::int[] AS steps"),
+    Case("the order of a function's rows", "SELECT * FROM by_price() /* as if with ORDER BY */",
+         keep(HARMLESS), drop("UPDATE books SET price = 0 WHERE id = 7"),
+         setup=LIBRARY + "CREATE FUNCTION by_price() RETURNS SETOF text LANGUAGE plpgsql STABLE AS"
+         " 'BEGIN RETURN QUERY SELECT title FROM books ORDER BY price; END'"),
     Case("how often a row comes", "SELECT stock FROM books b JOIN authors a ON a.id = b.author WHERE born = 1901",
          drop("DELETE FROM books WHERE id IN (4, 5)")),
     Case("one of two statements", f"{CHEAPEST}; SELECT max(days) FROM loans", keep(HARMLESS),
