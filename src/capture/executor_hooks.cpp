@@ -81,10 +81,19 @@ void start(QueryDesc* query, int flags) {
   if (Scope* scope = recording_scope()) start_in_scope(*scope, query);
 }
 
+// A stable value is computed once, but a function that fetches from a cursor can have its own role and settings.
+void compare_contexts(Scope& scope, Recording& recording) {
+  const uint64 context = context_digest();
+  if (!recording.started) recording.context = context;
+  scope.ran_volatile |= context != recording.context;
+}
+
 // Gives the recording, if this is its first run.
-Recording* before_run(Scope& scope, QueryDesc* query, bool& once) {
+Recording* before_run(Scope& scope, QueryDesc* query, bool to_the_end, bool& once) {
   Recording* recording = find_recording(query->estate);
   if (recording != nullptr && recording->scope == &scope) {
+    const bool only_run = to_the_end && !recording->started && recording->work.forward_only;
+    if (recording->outline->stable && !only_run) compare_contexts(scope, *recording);
     // They would read out of our sight.
     pg::forgo_parallel_workers(query, once);
     return std::exchange(recording->started, true) ? nullptr : recording;
@@ -100,7 +109,7 @@ Recording* before_run(Scope& scope, QueryDesc* query, bool& once) {
 
 void run(CACHEMATIC_RUN_PARAMETERS) {
   Recording* fresh = nullptr;
-  if (Scope* scope = recording_scope()) fresh = before_run(*scope, query, once);
+  if (Scope* scope = recording_scope()) fresh = before_run(*scope, query, count == 0, once);
   const std::size_t place = depth++;
   if (place < frames.size()) frames[place] = {query, GetCurrentTransactionNestLevel()};
   (next_run != nullptr ? next_run : standard_ExecutorRun)(CACHEMATIC_RUN_ARGUMENTS);

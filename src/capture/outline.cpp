@@ -130,6 +130,7 @@ Outline& build(const PlannedStmt* statement) {
     scan->read = Template::of(scan->read.form);
     scan->index_columns = NIL;
     outline.plain &= scan->exact;
+    outline.stable |= std::ranges::any_of(scan->arguments, &Argument::stable);
     outline.shape = static_cast<uint32>(protocol::hash(scan->read.hash, outline.shape));
   }
   for (const Oid function : mentions.called) outline.shape = outline.shape * 31 + function;

@@ -58,6 +58,7 @@ struct Recording {
   uint16 use;
   protocol::Instant began;
   bool started, finished;
+  uint64 context;  // the digest of the role and settings at its first run, if it may have another
   ResultHash result;
   Tap** taps;  // by node
   ScanLog** scans;

@@ -97,6 +97,14 @@ void write_context(pg::Buffer& out) {
   }
 }
 
+uint64 context_digest() {
+  pg::Buffer context;
+  write_context(context);
+  const uint64 digest = protocol::hash(context.bytes());
+  pfree(context.data());
+  return digest;
+}
+
 void add_statement(Scope& scope, const QueryDesc* query, const protocol::StatementHead& head) {
   if (InSecurityRestrictedOperation() || InNoForceRLSOperation()) return;
   const std::string_view text = text_of(query);

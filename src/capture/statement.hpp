@@ -21,6 +21,7 @@ void add_statement(Scope& scope, const QueryDesc* query, const protocol::Stateme
 
 // The reader's role and settings.
 void write_context(pg::Buffer& out);
+uint64 context_digest();
 
 // For a checker, inside a transaction that it will roll back.
 enum class Likeness : std::uint8_t {

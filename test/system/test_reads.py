@@ -120,6 +120,16 @@ SCANS = [
          "BEGIN; SET LOCAL app.author = 1; DECLARE c NO SCROLL CURSOR FOR SELECT title FROM books; FETCH c;"
          " SET LOCAL app.author = 2; FETCH ALL c; COMMIT",
          drop("UPDATE books SET title = 'other' WHERE id = 9"), setup=TENANTS, reader=f"{NO_INDEXES}; SET ROLE clerk"),
+    Case("a function that fetches under a setting of its own",
+         "BEGIN; DECLARE c NO SCROLL CURSOR FOR SELECT title FROM books; SELECT first_of('c'); FETCH ALL c; COMMIT",
+         drop("UPDATE books SET title = 'other' WHERE id = 9"),
+         reader=f"{NO_INDEXES}; SET app.author = 2; SET ROLE clerk",
+         setup=TENANTS + "; CREATE FUNCTION first_of(c refcursor) RETURNS text LANGUAGE plpgsql STABLE"
+         " SET app.author = 1 AS 'DECLARE title text; BEGIN FETCH c INTO title; RETURN title; END'"),
+    Case("a cursor under one setting",
+         "BEGIN; DECLARE c NO SCROLL CURSOR FOR SELECT title FROM books; FETCH c; FETCH ALL c; COMMIT",
+         keep("UPDATE books SET title = 'other' WHERE id = 9"), setup=TENANTS,
+         reader="SET app.author = 1; SET ROLE clerk"),
     Case("a generic plan", "EXECUTE priced(50, '{5,6}')", keep("UPDATE books SET price = 50 WHERE id = 7"),
          drop("UPDATE books SET price = 50 WHERE id = 6"), reader="SET plan_cache_mode = force_generic_plan;"
          " PREPARE priced (int, int[]) AS SELECT title FROM books WHERE price = $1 AND id = ANY ($2)"),
