@@ -1,10 +1,12 @@
 #include "capture/scan_log.hpp"
 
 #include "capture/attempt.hpp"
+#include "capture/statement.hpp"
 
 extern "C" {
 #include <nodes/params.h>
 #include <utils/array.h>
+#include <utils/fmgroids.h>
 }
 
 namespace cachematic::capture {
@@ -26,6 +28,16 @@ bool read_external(ParamListInfo parameters, const Param* parameter, NullableDat
                                      : &parameters->params[parameter->paramid - 1];
   result = {found->value, found->isnull};
   return found->ptype == parameter->paramtype;
+}
+
+// AT TIME ZONE is declared immutable, but looks its zone up among the session's abbreviations.
+bool names_a_zone(const pg::Form& form) {
+  const auto by_name = [](Oid function, void* /*context*/) {
+    return function == F_TIMEZONE_TEXT_TIMESTAMP || function == F_TIMEZONE_TEXT_TIMESTAMPTZ ||
+           function == F_DATE_TRUNC_TEXT_TIMESTAMPTZ_TEXT;
+  };
+  return pg::any_node(pg::as<Node>(pg::list_of({form.conditions, form.key_tests, form.bounds})),
+                      [&](Node* at) { return check_functions_in_node(at, by_name, nullptr); });
 }
 
 }  // namespace
@@ -189,6 +201,8 @@ void ScanLog::harvest(Scope& scope, uint32 statement) {
   const pg::Form& form = outline_->read.form;
   // The scope is ending inside this very scan, whose present run is not logged yet.
   if (in_call_) return scope.record.add_whole_read(form.table, form.layout, form.any_update, form.columns);
+  if (has_own_zone_abbreviations() && names_a_zone(form))
+    return scope.record.add_whole_read(form.table, form.layout, form.any_update, form.columns);
   end_run();
   if (run_count_ == runs_.size() && (outline_->loops || run_count_ <= 1)) {
     for (std::size_t i = 0; i < runs_.size(); i++) {

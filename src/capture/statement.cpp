@@ -97,6 +97,16 @@ void write_context(pg::Buffer& out) {
   }
 }
 
+bool has_own_zone_abbreviations() {
+  // The record of a built-in setting never moves.
+  static const config_generic* setting = nullptr;
+  if (setting == nullptr) {
+    setting = *std::ranges::find_if(
+        all_settings(), [](const config_generic* at) { return strcmp(at->name, "timezone_abbreviations") == 0; });
+  }
+  return is_sessions_own(setting);
+}
+
 uint64 context_digest() {
   pg::Buffer context;
   write_context(context);

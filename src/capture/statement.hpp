@@ -22,6 +22,8 @@ void add_statement(Scope& scope, const QueryDesc* query, const protocol::Stateme
 // The reader's role and settings.
 void write_context(pg::Buffer& out);
 uint64 context_digest();
+// Whether timezone_abbreviations may be other than the server's.
+bool has_own_zone_abbreviations();
 
 // For a checker, inside a transaction that it will roll back.
 enum class Likeness : std::uint8_t {

@@ -79,6 +79,8 @@ NAMES = """
     CREATE TABLE names (id int PRIMARY KEY, one name COLLATE caseless, many name[] COLLATE caseless, span span);
     INSERT INTO names VALUES (1, 'ann')
 """
+VISITS = "CREATE TABLE visits (id int PRIMARY KEY, at timestamptz)"
+IN_IST = "SELECT id FROM visits WHERE at AT TIME ZONE 'IST' = '2024-01-01 05:30'"
 
 SCANS = [
     Case("unused columns", "SELECT title FROM books WHERE price = 50",
@@ -130,6 +132,11 @@ SCANS = [
          "BEGIN; DECLARE c NO SCROLL CURSOR FOR SELECT title FROM books; FETCH c; FETCH ALL c; COMMIT",
          keep("UPDATE books SET title = 'other' WHERE id = 9"), setup=TENANTS,
          reader="SET app.author = 1; SET ROLE clerk"),
+    Case("a zone by name", IN_IST, keep("INSERT INTO visits VALUES (1, '2024-01-01 00:00+00')"),
+         drop("INSERT INTO visits VALUES (2, '2024-01-01 03:30+00')"), setup=VISITS),
+    Case("a zone by the session's own abbreviations", IN_IST,
+         drop("INSERT INTO visits VALUES (1, '2024-01-01 00:00+00')"), setup=VISITS,
+         reader="SET timezone_abbreviations = 'India'"),
     Case("a generic plan", "EXECUTE priced(50, '{5,6}')", keep("UPDATE books SET price = 50 WHERE id = 7"),
          drop("UPDATE books SET price = 50 WHERE id = 6"), reader="SET plan_cache_mode = force_generic_plan;"
          " PREPARE priced (int, int[]) AS SELECT title FROM books WHERE price = $1 AND id = ANY ($2)"),
