@@ -47,6 +47,28 @@ class HashIndex final : public Index {
     return hash;
   }
 
+  // Removes the terms from `from` on that have no read.
+  void keep_posted(terms::Terms& terms, std::size_t from) const {
+    const auto unused = [&](uint32 term) { return reads_.count(term) == 0; };
+    terms.resize(std::remove_if(terms.begin() + from, terms.end(), unused) - terms.begin());
+  }
+
+  // Piece by piece, so that the terms grow with the number of reads and not with the text.
+  void add_posted_grams(terms::Terms& terms, std::string_view text) const {
+    constexpr std::size_t kPiece = 16384;
+    std::size_t distinct = 0;
+    for (std::size_t n = 0; n < terms::kGramLengths.size(); n++) {
+      for (std::size_t at = 0; grams_.at(n) != 0 && at < text.size(); at += kPiece) {
+        const std::size_t from = terms.size();
+        terms::add_grams(terms, text.substr(at, kPiece + terms::kGramLengths.at(n) - 1), n);
+        keep_posted(terms, from);
+        if (terms.size() < 2 * distinct + kPiece) continue;
+        terms.sort_unique();
+        distinct = terms.size();
+      }
+    }
+  }
+
   void probe(TupleTableSlot* row, Evaluator& evaluator, Candidates& found) override {
     if (kind_ == IndexKey::kEverything || kind_ == IndexKey::kHashes)
       return reads_.find(combined_hash(row, evaluator), found);
@@ -57,14 +79,11 @@ class HashIndex final : public Index {
     if (kind_ == IndexKey::kJsonLeaves) terms::add_json_leaves(terms, value.value);
     if (kind_ == IndexKey::kJsonKeys) terms::add_json_keys(terms, value.value);
     if (kind_ == IndexKey::kGrams) {
-      const std::string_view text = pg::payload(PointerGetDatum(PG_DETOAST_DATUM_PACKED(value.value)));
-      for (std::size_t n = 0; n < terms::kGramLengths.size(); n++) {
-        if (grams_.at(n) != 0) terms::add_grams(terms, text, n);
-      }
+      add_posted_grams(terms, pg::payload(PointerGetDatum(PG_DETOAST_DATUM_PACKED(value.value))));
+    } else {
+      keep_posted(terms, 0);
     }
     // A term that a long text repeats must not bring its reads each time.
-    terms.resize(std::remove_if(terms.begin(), terms.end(), [&](uint32 term) { return reads_.count(term) == 0; }) -
-                 terms.begin());
     terms.sort_unique();
     for (const uint32 term : terms) reads_.find(term, found);
   }

@@ -28,6 +28,8 @@ void add_grams(Terms& terms, std::string_view text, std::size_t length_class) {
 
 // By bytes: in a server's encoding, no byte of a wider character looks like %, _ or a backslash.
 pg::Array<std::string_view> like_fragments(std::string_view pattern) {
+  constexpr std::size_t kMaxPattern = 1024;
+  pattern = pattern.substr(0, kMaxPattern);
   pg::Array<std::string_view> fragments;
   char* start = pg::make<char>(pattern.size() + 1);
   char* end = start;

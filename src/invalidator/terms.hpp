@@ -17,7 +17,8 @@ inline std::size_t gram_class(uint32 term) {
 }
 void add_grams(Terms& terms, std::string_view text, std::size_t length_class);
 
-// The literal runs of a LIKE pattern. The first is the prefix, and is empty if the pattern begins with a wildcard.
+// The literal runs of a LIKE pattern, or of the start of a long one. The first is the prefix, and is empty if the
+// pattern begins with a wildcard.
 pg::Array<std::string_view> like_fragments(std::string_view pattern);
 
 // The elements of an array that are not null.

@@ -46,6 +46,43 @@ def test_nor_once_for_each_maintained_entry(new_stack, query):
     assert peak_memory(pid) - before < 50 << 20
 
 
+def test_the_substrings_of_a_long_text_are_not_held_all_at_once(new_stack):
+    stack = new_stack(PATIENT)
+    cache = stack.cache()
+    stack.sql("CREATE TABLE notes (id int PRIMARY KEY, body text)")
+    for word in ["a", "qq", "qqq", "qqqqq", "qqqqqqqq", "absent"]:
+        cache.fill(word, f"SELECT id FROM notes WHERE body LIKE '%{word}%'")
+    pid = stack.status()["pid"]
+    before = peak_memory(pid)
+    stack.sql("INSERT INTO notes VALUES (1, repeat('ax', 3000000))")
+    cache.sync()
+    assert cache.holds("absent") and not cache.holds("a")
+    assert peak_memory(pid) - before < 25 << 20
+
+
+def test_a_substring_is_found_where_two_pieces_of_a_text_meet(stack, cache):
+    stack.sql("CREATE TABLE notes (id int PRIMARY KEY, body text)")
+    for start in range(16375, 16386):
+        cache.fill("k", "SELECT id FROM notes WHERE body LIKE '%haystack%'")
+        stack.sql(f"INSERT INTO notes VALUES ({start}, repeat('x', {start}) || 'haystack')")
+        cache.sync()
+        assert not cache.holds("k")
+
+
+def test_a_pattern_that_is_larger_than_any_argument(new_stack):
+    stack = new_stack(PATIENT)
+    cache = stack.cache()
+    stack.sql("CREATE TABLE words (id int PRIMARY KEY, word text); INSERT INTO words VALUES (1, 'z')")
+    pid = stack.status()["pid"]
+    before = peak_memory(pid)
+    cache.fill("k", "SELECT id FROM words WHERE word LIKE repeat((SELECT 'm_'), 3000000)")
+    cache.sync()
+    assert peak_memory(pid) - before < 40 << 20
+    stack.sql("INSERT INTO words VALUES (2, repeat('mn', 3000000))")
+    cache.sync()
+    assert not cache.holds("k")
+
+
 def test_a_range_whose_end_is_larger_than_any_argument(new_stack):
     stack = new_stack()
     cache = stack.cache()
