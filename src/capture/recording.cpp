@@ -20,7 +20,10 @@ void on_rescan(Datum argument) {
   tap.awaits_rescan = false;
   if (tap.recording->scope == nullptr) return;
   if (tap.scan != nullptr) tap.scan->end_run();
-  if (tap.join != nullptr) settle(*tap.join);
+  if (tap.join != nullptr) {
+    // Before the next run can complete a side that this one left short.
+    settle(*tap.join);
+  }
   ExecSetExecProcNode(tap.node, tapped);
 }
 
