@@ -72,14 +72,17 @@ void harvest(Recording& recording, bool rerunnable) {
 
 void harvest_whole(Scope& scope, const PlannedStmt* statement) {
   for (const auto* entry : pg::Each<RangeTblEntry>(statement->rtable)) {
-    if (entry->rtekind == RTE_RELATION) add_whole_table(scope, entry->relid);
+    if (entry->rtekind == RTE_RELATION) add_whole_table(scope, entry->relid, pg::selected_columns(entry));
   }
 }
 
-void add_whole_table(Scope& scope, Oid oid) {
+void add_whole_table(Scope& scope, Oid oid, const Bitmapset* selected) {
   Relation table = table_open(oid, AccessShareLock);
   if (RELKIND_HAS_STORAGE(table->rd_rel->relkind) && RelationIsLogicallyLogged(table)) {
-    scope.record.add_whole_read(oid, pg::Layout::of(table), false, all_columns(table));
+    Reliance reliance{};
+    const bool any_update = note_system_columns(selected, table, reliance);
+    reliance.apply(scope);
+    scope.record.add_whole_read(oid, pg::Layout::of(table), any_update, all_columns(table));
   }
   table_close(table, NoLock);
 }

@@ -119,6 +119,8 @@ Outline& outline_of(const PlannedStmt* statement);
 // predicate.cpp. Null for a scan of anything whose changes are not decoded.
 ScanOutline* outline_scan(Scan* scan, const PlannedStmt* statement, Reliance& reliance, bool sorted);
 List* all_columns(Relation table);
+// Adds what the system columns among these rely on. True if every update changes one of them.
+bool note_system_columns(const Bitmapset* columns, Relation table, Reliance& reliance);
 
 // narrowing.cpp
 void outline_join(Outline& outline, Join* join, bool reruns);

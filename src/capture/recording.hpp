@@ -78,7 +78,7 @@ void settle(JoinLog& join);
 void harvest(Recording& recording, bool rerunnable);
 // Adds the statement's tables whole, for one that could not be followed.
 void harvest_whole(Scope& scope, const PlannedStmt* statement);
-void add_whole_table(Scope& scope, Oid table);
+void add_whole_table(Scope& scope, Oid table, const Bitmapset* selected = nullptr);
 
 void harvest_recordings(Scope& scope);
 void forget_recordings(const Scope& scope);

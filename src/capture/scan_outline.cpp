@@ -118,20 +118,20 @@ Access access_of(Scan* plan) {
   }
 }
 
-void note_system_columns(ScanOutline& scan, const Bitmapset* columns, Relation table, Reliance& reliance) {
-  scan.read.form.any_update =
+}  // namespace
+
+bool note_system_columns(const Bitmapset* columns, Relation table, Reliance& reliance) {
+  const bool any_update =
       has_column(columns, SelfItemPointerAttributeNumber) || has_column(columns, MinTransactionIdAttributeNumber);
-  if (scan.read.form.any_update)
-    reliance.tokens.push(protocol::token(protocol::Object::kStorage, RelationGetRelid(table)));
+  if (any_update) reliance.tokens.push(protocol::token(protocol::Object::kStorage, RelationGetRelid(table)));
   // Locks and rolled-back writes change these.
   for (const int column : {MinCommandIdAttributeNumber, MaxTransactionIdAttributeNumber, MaxCommandIdAttributeNumber}) {
     if (has_column(columns, column) && reliance.needs_ttl == nullptr) {
       reliance.needs_ttl = psprintf("read xmax, cmin or cmax of table \"%s\"", RelationGetRelationName(table));
     }
   }
+  return any_update;
 }
-
-}  // namespace
 
 List* all_columns(Relation table) {
   List* list = NIL;
@@ -238,7 +238,7 @@ ScanOutline* outline_scan(Scan* plan, const PlannedStmt* statement, Reliance& re
   const Bitmapset* used = bms_union(outputs, tested);
   form.columns = as_list(used, table);
   form.outputs = as_list(outputs, table);
-  note_system_columns(scan, used, table, reliance);
+  form.any_update = note_system_columns(used, table, reliance);
   table_close(table, NoLock);
   return &scan;
 }

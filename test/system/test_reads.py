@@ -3,7 +3,7 @@
 import psycopg
 import pytest
 
-from outcomes import INDEXES, LIBRARY, MANY_LARGE_VALUES, NO_INDEXES, Case, drop, each, falls, keep, needless
+from outcomes import INDEXES, KEY, LIBRARY, MANY_LARGE_VALUES, NO_INDEXES, Case, drop, each, falls, keep, needless
 
 
 # A column type, a test of column v, a value that fails it, and values that pass.
@@ -198,6 +198,18 @@ def test_scan(site, case, full_rows):
 @each(WITHOUT_OLD_ROWS)
 def test_without_old_rows(site, case):
     case.check(site, full_rows=False)
+
+
+def test_a_row_version_in_the_statement_that_opens_the_scope(site):
+    site.reset()
+    site.write(f"{LIBRARY}; SELECT cachematic.log_full_rows('books')")
+    site.reader.execute(f"SELECT cachematic.begin_scope('{KEY}'), xmin FROM books WHERE id = 5")
+    site.cache.redis.set(site.cache.redis_key(KEY), "value")
+    assert site.reader.execute("SELECT cachematic.end_scope()").fetchone()[0]
+    site.sync()
+    assert site.holds()
+    site.write("UPDATE books SET stock = stock WHERE id = 5")
+    assert not site.holds()
 
 
 def test_whole_old_rows_show_that_a_row_stayed_inside(site):
