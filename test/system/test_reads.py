@@ -150,8 +150,10 @@ SCANS = [
          drop("INSERT INTO bands VALUES (2, '[1,2]')"), reader="SET enable_hashjoin = off",
          setup="CREATE TYPE money_range AS RANGE (subtype = money);"
          " CREATE TABLE bands (id int PRIMARY KEY, band money_range); INSERT INTO bands VALUES (1, '[1,2]')"),
-    Case("a name, whose hash ignores its collation", "SELECT id FROM names WHERE one = 'bob' OR many @> '{bob}'",
-         drop("INSERT INTO names VALUES (2, 'BOB')"), drop("INSERT INTO names VALUES (3, '', '{BOB}')"), setup=NAMES),
+    Case("a name, whose hash ignores its collation", "SELECT id FROM names WHERE one = 'bob' COLLATE caseless",
+         drop("INSERT INTO names VALUES (2, 'BOB')"), setup=NAMES),
+    Case("an array of such names", "SELECT id FROM names WHERE many @> '{bob}' COLLATE caseless",
+         drop("UPDATE names SET many = '{BOB}'"), setup=NAMES),
     Case("a range of such names", "SELECT id FROM names WHERE span = '[a,b]'",
          drop("UPDATE names SET span = '[A,B]'"), setup=NAMES),
     Case("a join on such names", "SELECT b.id FROM names a JOIN names b USING (one) WHERE a.id = 1",
