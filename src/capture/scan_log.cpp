@@ -2,6 +2,7 @@
 
 #include "capture/attempt.hpp"
 #include "capture/statement.hpp"
+#include "pg/functions.hpp"
 
 extern "C" {
 #include <nodes/params.h>
@@ -28,6 +29,11 @@ bool read_external(ParamListInfo parameters, const Param* parameter, NullableDat
                                      : &parameters->params[parameter->paramid - 1];
   result = {found->value, found->isnull};
   return found->ptype == parameter->paramtype;
+}
+
+bool may_run_statements(Node* expression) {
+  const auto interpreted = [](Oid function, void* /*context*/) { return !pg::describe_function(function).compiled; };
+  return pg::any_node(expression, [&](Node* at) { return check_functions_in_node(at, interpreted, nullptr); });
 }
 
 // AT TIME ZONE is declared immutable, but looks its zone up among the session's abbreviations.
@@ -76,6 +82,8 @@ NullableDatum ScanLog::evaluate(const Argument& argument, bool& known) {
       return {slot.value, slot.isnull};
     }
     case Source::kComputed:
+      // Inside a value that we are computing once more, to do so again would double the work at each level.
+      if (attempting() && may_run_statements(argument.expression)) break;
       // The query may never have evaluated it, and it may fail.
       known = attempt([&] {
         ExprContext* context = CreateExprContext(work_->state);

@@ -142,6 +142,10 @@ SCANS = [
          " PREPARE priced (int, int[]) AS SELECT title FROM books WHERE price = $1 AND id = ANY ($2)"),
     Case("a stable function", "SELECT cheapest(1)", keep("DELETE FROM books WHERE id = 8"),
          drop("DELETE FROM books WHERE id = 4"), setup=CHEAPEST.format("STABLE")),
+    Case("a function that recurs in a condition", "SELECT ancestor(30)", drop("DELETE FROM books WHERE id = 9"),
+         setup=LIBRARY + "CREATE FUNCTION ancestor(n int) RETURNS int LANGUAGE plpgsql STABLE AS 'BEGIN"
+         " IF n = 0 THEN RETURN 37; END IF; RETURN (SELECT author FROM books WHERE id = ancestor(n - 1)); END'",
+         reader=f"{INDEXES}; SET plan_cache_mode = force_generic_plan; SET statement_timeout = '10s'"),
     Case("a function folded into a plan before the scope", "EXECUTE early", falls("DELETE FROM books WHERE id = 4"),
          setup=CHEAPEST.format("IMMUTABLE"), reader="PREPARE early AS SELECT cheapest(1); EXECUTE early"),
     Case("a parallel plan", "SELECT sum(price) FROM books WHERE author = 1", keep("DELETE FROM books WHERE id = 8"),
