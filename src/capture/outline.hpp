@@ -116,7 +116,7 @@ struct Outline {
 // From the cache, or else made in the current memory context.
 Outline& outline_of(const PlannedStmt* statement);
 
-// predicate.cpp. Null for a scan of anything whose changes are not decoded.
+// scan_outline.cpp. Null for a scan of anything whose changes are not decoded.
 ScanOutline* outline_scan(Scan* scan, const PlannedStmt* statement, Reliance& reliance, bool sorted);
 List* all_columns(Relation table);
 // Adds what the system columns among these rely on. True if every update changes one of them.
