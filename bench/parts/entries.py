@@ -1,10 +1,10 @@
 """The cost of a change against the number of entries.
 
 The invalidator's CPU time for each changed row, decoding included. Transactions of 10 rows insert them, update the
-column that the entries test, and delete them, in turn. The values fall at random between the entries' and match none, so
-the entries stay. Each size has a database of its own, and `max_memory` is raised to hold the largest. The linear scan is
-a predicate that no index serves. A Bloom entry is a hash join on 2,000 keys; a false positive there drops the entry, and
-another takes its place before the next round. Unless stated, the replica identity is the default.
+column that the entries test, and delete them, in turn. The values fall at random between the entries' and match none,
+so the entries stay. Each size has a database of its own, and `max_memory` is raised to hold the largest. The linear
+scan is a predicate that no index serves. A Bloom entry is a hash join on 2,000 keys; a false positive there drops the
+entry, and another takes its place before the next round. Unless stated, the replica identity is the default.
 """
 
 import itertools

@@ -72,7 +72,7 @@ WRITES = {
 
 # Shared with the clients, which are forked.
 _ready = multiprocessing.Barrier(CLIENTS)
-_taken = multiprocessing.Value("i")
+_taken: Any = multiprocessing.Value("i")
 
 
 class Social(Workload):
@@ -219,8 +219,9 @@ def compare_shares(report: Report, workload: Social, sides: Sides) -> None:
 def run(report: Report) -> None:
     workload = Social(max(report.size(500), 100))
     with contextlib.ExitStack() as resources:
-        databases = {name: resources.enter_context(with_cachematic() if issubclass(kind, Cachematic)
-                                                   else without_cachematic()) for name, kind in KINDS.items()}
+        databases: dict[str, Database] = {
+            name: resources.enter_context(with_cachematic()) if issubclass(kind, Cachematic)
+            else resources.enter_context(without_cachematic()) for name, kind in KINDS.items()}
         sides = start_sides(report, workload, databases, resources)
 
         def judge_writers(case: str, count: int, repeats: int) -> None:
