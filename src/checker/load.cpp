@@ -18,6 +18,7 @@ extern "C" {
 #include <utils/guc_tables.h>
 #include <utils/numeric.h>
 #include <utils/snapmgr.h>
+#include <utils/syscache.h>
 }
 
 namespace cachematic::checker {
@@ -179,6 +180,21 @@ bool load_rows(const Recognised& recognised, pg::Buffer& out) {
   return true;
 }
 
+// The queries of a load have none of the outputs, and no function that was inlined.
+void rely_on_expressions(const maintain::Analysed& analysed, const Recognised& recognised, capture::Scope& scope) {
+  capture::Mentions mentions{};
+  mentions.add(pg::as<Node>(analysed.query));
+  mentions.add(pg::as<Node>(recognised.query->targetList));
+  capture::Reliance reliance = capture::Reliance::of(mentions);
+  for (const auto* item : pg::Each<PlanInvalItem>(recognised.inlined)) {
+    if (item->cacheId != PROCOID) continue;
+    const protocol::Token function = protocol::token(protocol::Object::kFunction, item->hashValue);
+    if (!reliance.tokens.contains(function))
+      reliance.tokens.append(std::array{function, protocol::kAnyNewFunction}.data(), 2);
+  }
+  reliance.apply(scope);
+}
+
 }  // namespace
 
 Outcome load(protocol::Job job, std::string_view key, std::string_view rows, pg::Buffer& out, bool& unfit) {
@@ -204,14 +220,11 @@ Outcome load(protocol::Job job, std::string_view key, std::string_view rows, pg:
     return Outcome::kFetched;
   }
 
-  const bool incremental = recognised && load_rows(*recognised, out);
+  // A function that was folded into a constant may have read a table, which only a rerun watches.
+  const bool incremental = recognised && scope.record.tables().empty() && load_rows(*recognised, out);
   if (!incremental) put_bytes(out, maintain::answer_of(analysed));
   if (!capture::is_innermost(serial)) elog(ERROR, "the query must not open or close a scope");
-  if (incremental) {
-    capture::Mentions mentions{};
-    mentions.add(pg::as<Node>(analysed.query));
-    capture::Reliance::of(mentions).apply(scope);
-  }
+  if (incremental) rely_on_expressions(analysed, *recognised, scope);
   capture::finish_recording(scope);
   maintain::require_watchable(scope);
   unfit = scope.read_custom_setting && has_stray_setting();

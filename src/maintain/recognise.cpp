@@ -9,6 +9,7 @@ extern "C" {
 #include <catalog/catalog.h>
 #include <catalog/pg_aggregate.h>
 #include <catalog/pg_type.h>
+#include <nodes/pathnodes.h>
 #include <optimizer/optimizer.h>
 #include <parser/parse_coerce.h>
 #include <parser/parsetree.h>
@@ -63,7 +64,7 @@ class Recogniser {
   bool take_orders();
   bool take_limit();
   bool take_template();
-  Node* simplify(void* node) const;
+  Node* simplify(void* node);
   // The expression in its source's terms, with that source; null if it has several, or cannot be evaluated.
   Node* localise(Node* expression, int& source);
 
@@ -90,7 +91,7 @@ bool refers_only_to(Node* node, int entry) {
 }
 
 // With the arguments as constants, and immutable functions of them folded.
-Node* Recogniser::simplify(void* node) const {
+Node* Recogniser::simplify(void* node) {
   Node* bound = pg::rewrite(flatten_join_alias_vars(result.query, as<Node>(node)), [&](Node* at) -> Node* {
     if (!IsA(at, Param)) return nullptr;
     const ParamExternData& value = analysed_.parameters->params[as<Param>(at)->paramid - 1];
@@ -99,7 +100,11 @@ Node* Recogniser::simplify(void* node) const {
     return as<Node>(makeConst(value.ptype, -1, as<Param>(at)->paramcollid, storage.length, value.value, value.isnull,
                               storage.by_value));
   });
-  return eval_const_expressions(nullptr, bound);
+  PlannerInfo* planner = makeNode(PlannerInfo);
+  planner->glob = makeNode(PlannerGlobal);
+  Node* simple = eval_const_expressions(planner, bound);
+  result.inlined = list_concat(result.inlined, planner->glob->invalItems);
+  return simple;
 }
 
 bool Recogniser::take_from(Node* node) {

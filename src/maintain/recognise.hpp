@@ -11,6 +11,7 @@ struct Recognised {
   std::int64_t limit;
   std::string_view form, values;  // the read by which a change finds the entry; the values lack their returned rows
   bool full_rows;                 // of the first source
+  List* inlined;                  // of PlanInvalItem: what was folded or inlined, and has left no other trace
 
   // These give the held columns of a source: its rows that match, in order and up to a limit; or those with the keys.
   Analysed matching_rows(std::int64_t most) const;

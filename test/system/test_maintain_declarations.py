@@ -153,6 +153,30 @@ def test_ddl_breaks_and_mends(site):
     site.check()
 
 
+def test_a_table_that_a_folded_function_reads_is_watched(site):
+    site.sql("""
+        CREATE TABLE chosen AS SELECT 1 AS id;
+        CREATE FUNCTION chosen() RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN (TABLE chosen); END'""")
+    site.maintain("condition", "SELECT v FROM t WHERE id = chosen()")
+    site.maintain("output", "SELECT chosen() FROM t WHERE id = 1")
+    site.maintain("limit", "SELECT v FROM t ORDER BY id LIMIT chosen()")
+    site.sql("UPDATE chosen SET id = 2")
+    site.check()
+
+
+def test_a_function_that_is_inlined_into_another_is_watched(site):
+    site.sql("""
+        CREATE FUNCTION inmost(i bigint) RETURNS bigint IMMUTABLE LANGUAGE sql AS 'SELECT i + 1';
+        CREATE FUNCTION outmost(i int) RETURNS bigint IMMUTABLE LANGUAGE sql AS 'SELECT inmost(i)'""")
+    site.maintain("condition", "SELECT v FROM t WHERE outmost(id) = 3")
+    site.maintain("output", "SELECT outmost(v) FROM t WHERE id = 1")
+    assert {row["method"] for row in site.listed().values()} == {"feature"}
+    for ddl in ("CREATE OR REPLACE FUNCTION inmost(i bigint) RETURNS bigint IMMUTABLE LANGUAGE sql AS 'SELECT i + 2'",
+                "CREATE FUNCTION inmost(i int) RETURNS bigint IMMUTABLE LANGUAGE sql AS 'SELECT i::bigint'"):
+        site.sql(ddl)
+        site.check()
+
+
 def test_data_breaks_and_mends(site):
     site.maintain("ratio", "SELECT 10 / v AS ratio FROM t WHERE id = 1")
     site.maintain("name", "SELECT name FROM t WHERE id = 1")
