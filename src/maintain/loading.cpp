@@ -15,13 +15,21 @@ using protocol::Refusal;
 
 // A query is run again after at least this many times its own duration.
 constexpr int kRest = 4;
-constexpr int kMostLostLoads = 2;
 
 core::Vector<const Commit*> unseen_in_order(const invalidator::Recent& recent, Xids snapshot) {
   core::Vector<const Commit*> commits;
   recent.unseen(snapshot, commits);
   std::ranges::sort(commits, {}, &Commit::number);
   return commits;
+}
+
+// Whether all that is against the scope is row changes that it missed, and each of those commits is remembered. There
+// may have been too many to test.
+bool only_overtaken(const invalidator::Recent& recent, const Submission& scope, Refusal refusal) {
+  return (refusal == Refusal::kOvertaken || refusal == Refusal::kTooOld) && !recent.forgot_notice(scope.beginning) &&
+         std::ranges::none_of(scope.reads, [&](const Submission::PendingRead& pending) {
+           return recent.forgot(pending.snapshot, pending.read->form->form.table);
+         });
 }
 
 }  // namespace
@@ -49,12 +57,13 @@ void Maintainer::take_value(Maintained& entry, protocol::Reader message, protoco
   Submission scope(message);
   const invalidator::Verdict verdict = parts_.admission.judge(scope);
   // A value that a write overtook is still newer than the last, and under steady writes no other would ever come.
-  if (!verdict.admitted() && verdict.refusal != Refusal::kOvertaken) return;
+  if (!verdict.admitted() && !only_overtaken(parts_.recent, scope, verdict.refusal)) return;
   core::Entry& node = enter(entry, scope);
   for (Submission::PendingRead& pending : scope.reads) parts_.store.attach(node, std::move(pending.read), 0);
   const protocol::Instant now = protocol::now();
   entry.method = Method::kRerun;
   entry.run_as_it_is = false;
+  entry.tries = 0;
   entry.draft = {core::String(value), 0};
   entry.undrafted.reset();
   entry.not_before = now + kRest * duration;
@@ -166,8 +175,6 @@ void Maintainer::take_rows(Maintained& entry, protocol::Reader message) {
   } else if (entry.method == Method::kLink) {
     add_targets(entry, snapshot, rows, targets);
   }
-  // Under steady writes whose row images do not suffice, every load is overtaken, and only a plain run gives a value.
-  if (entry.state == nullptr && ++entry.failures > kMostLostLoads) entry.run_as_it_is = true;
 }
 
 void Maintainer::take_targets(Maintained& entry, protocol::Reader message) {
@@ -192,6 +199,7 @@ void Maintainer::conclude(protocol::Reader message) {
   schedule(entry, 0);
   parts_.evaluator.reset();
   (fetch ? entry.counts.fetches : entry.counts.queries)++;
+  if (loaded.outcome == Outcome::kRows || loaded.outcome == Outcome::kFetched) entry.tries++;
   switch (loaded.outcome) {
     case Outcome::kGone:
       return remove(entry);

@@ -40,6 +40,7 @@ struct Maintained : core::Metered {
   std::uint64_t job_checker = 0;
   core::String fetching;             // the links that it is for
   bool run_as_it_is = false;         // applying rows failed, and only the query can say why
+  int tries = 0;                     // the loads and fetches since the last draft
   protocol::Instant not_before = 0;  // to gather a burst into one write
   protocol::Instant retry_at = 0;    // after a failure
   protocol::Instant due = protocol::kNever;

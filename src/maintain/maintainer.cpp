@@ -35,6 +35,10 @@ constexpr std::uint64_t kValuesPerSend = 32;
 // For a query, from when it is queued. Its value is dropped much sooner.
 constexpr Instant kJobTimeout = 30 * kSecond;
 constexpr Instant kLongestRetry = 5 * kSecond;
+// Under steady writes each load may be outdated when it comes, and each fetch leave newer links to fetch. Only a plain
+// run then gives a value. It is made after this many tries.
+constexpr int kTriesForLoad = 3;
+constexpr int kTriesForFetch = 6;
 // Redis is asked for this many values each second, in case it lost some.
 constexpr std::size_t kChecksPerSecond = 2000;
 
@@ -97,6 +101,7 @@ Maintained& Maintainer::declare(std::string_view key, std::uint64_t commit) {
   entry.draft.reset();
   entry.undrafted.reset();
   entry.job = 0;
+  entry.tries = 0;
   entry.late = entry.run_as_it_is = false;
   entry.not_before = entry.retry_at = 0;
   fall_behind(entry, commit);
@@ -222,18 +227,20 @@ void Maintainer::advance(Maintained& entry, Instant now) {
     if (value) {
       entry.draft = {core::String(*value), std::max(entry.last_commit, entry.state->target_commit())};
       entry.undrafted.reset();
+      entry.tries = 0;
       return;
     }
     core::String request;
     protocol::put_bytes(request, entry.state->program().encoded);
     entry.fetching = missing.bytes();
-    if (!missing.empty() && send(&entry, Job::kFetch, request + entry.fetching)) return;
+    if (!missing.empty() && entry.tries < kTriesForFetch && send(&entry, Job::kFetch, request + entry.fetching)) return;
     // A sum that is not finite would be so again after a load.
     entry.run_as_it_is = entry.method == Method::kCount;
     entry.state.reset();
   }
   // The checker's snapshot must see the commit.
   if (parts_.channel.settled < entry.undrafted->commit) return;
+  entry.run_as_it_is |= entry.tries >= kTriesForLoad;
   if (!send(&entry, entry.run_as_it_is ? Job::kRun : Job::kLoad, {})) entry.retry_at = now + kBurst;
   if (!parts_.checker.available(now)) fail(entry, "no background worker is free to run it; raise max_worker_processes");
 }

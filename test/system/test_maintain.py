@@ -235,23 +235,33 @@ def test_more_rows_than_are_held(site, identity):
     assert site.row("count")["queries"] == before + (identity == "DEFAULT")
 
 
-def test_a_count_that_every_write_overtakes_is_run_as_it_is(site):
-    site.sql("INSERT INTO posts SELECT i, 1, i, 1 FROM generate_series(100, 1200) i")
-    site.maintain("k", QUERIES["count"])
+@pytest.mark.parametrize("query, write", [
+    (QUERIES["count"], WRITE),
+    (QUERIES["top-k"], "DELETE FROM posts WHERE id IN (SELECT id FROM posts ORDER BY id DESC LIMIT 8)"),
+    (WALLS_GROUPS.replace("$1", "0"), "UPDATE posts SET group_id = group_id + 10 WHERE id = 2"),
+    ("SELECT " + " + ".join(f"(SELECT n FROM posts WHERE id = {i}) " for i in [39, *range(100, 200)]) + "AS total",
+     f"INSERT INTO posts SELECT (SELECT max(id) FROM posts) + generate_series(1, 5000); {WRITE}"),
+], ids=["count", "top-k", "link", "rerun with too many reads to test"])
+def test_an_entry_whose_every_query_is_overtaken_still_gets_values(site, query, write):
+    site.sql("INSERT INTO posts SELECT i, 1, i, 1 FROM generate_series(100, 1300) i")
+    site.sql("INSERT INTO groups SELECT i, i FROM generate_series(10, 200) i")
+    site.maintain("k", query)
     first = site.value("k")
-    holder = site.database.connect()
     lock = "SELECT pg_advisory_{}(25453, hashtext('loaded'))"
-    holder.execute(lock.format("lock"))
-    site.sql(WRITE)
 
-    def overtake_a_load():
-        site.wait_until_held()
-        site.sql(WRITE)
-        holder.execute(f"{lock.format('unlock')}; {lock.format('lock')}")
+    def renewed():
         return site.value("k") not in (first, None)
 
-    wait_for(overtake_a_load, "a newer value")
-    holder.close()
+    with site.database.connect() as holder:
+        holder.execute(lock.format("lock"))
+        site.sql(write)
+        for _ in range(12):
+            wait_for(lambda: renewed() or site.sql("SELECT 1 FROM pg_locks WHERE NOT granted").fetchone(), "a query")
+            if renewed():
+                break
+            site.sql(write)
+            holder.execute(f"{lock.format('unlock')}; {lock.format('lock')}")
+        assert renewed()
     site.check()
 
 
