@@ -4,6 +4,8 @@ namespace cachematic::maintain {
 
 namespace {
 
+constexpr std::size_t kFewRows = 8;
+
 NullableDatum sort_value(const Program::SortKey& key, const HeldRow* row, const Target* target, const Program& program,
                          Evaluator& evaluator) {
   return evaluator.evaluate(key.expression, program.open(key.source, key.source == 0 ? row->bytes() : target->bytes()));
@@ -56,6 +58,11 @@ std::size_t Lines::position_of(const HeldRow& row, const Program& program, Evalu
 }
 
 void Lines::place_loose_rows(const Program& program, Evaluator& evaluator) {
+  // Each comparison may compute a large sort key. The context goes with its parent.
+  MemoryContext scratch = loose_.size() > kFewRows
+                              ? AllocSetContextCreate(CurrentMemoryContext, "cachematic sort", ALLOCSET_DEFAULT_SIZES)
+                              : nullptr;
+  MemoryContext caller = MemoryContextSwitchTo(scratch != nullptr ? scratch : CurrentMemoryContext);
   // In the order of their coming, which in a feed puts each before the last.
   for (HeldRow* row : loose_) {
     Target* target = row->target;
@@ -71,7 +78,9 @@ void Lines::place_loose_rows(const Program& program, Evaluator& evaluator) {
     }
     row->place = shown ? HeldRow::kShown : HeldRow::kHidden;
     if (target != nullptr) target_commit_ = std::max(target_commit_, target->commit);
+    if (scratch != nullptr) MemoryContextReset(scratch);
   }
+  MemoryContextSwitchTo(caller);
   loose_.clear();
 }
 

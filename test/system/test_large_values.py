@@ -83,6 +83,17 @@ def test_a_pattern_that_is_larger_than_any_argument(new_stack):
     assert not cache.holds("k")
 
 
+def test_a_large_sort_key_is_not_held_once_for_each_comparison(new_stack):
+    site = Declarer(new_stack(PATIENT))
+    site.sql("CREATE TABLE notes (id int PRIMARY KEY, body text); INSERT INTO notes VALUES (0, repeat('a', 300000))")
+    site.maintain("k", "SELECT id FROM notes ORDER BY body || '.', id")
+    pid = site.database.status()["pid"]
+    before = peak_memory(pid)
+    site.sql("INSERT INTO notes SELECT generate_series(1, 900), 'b'")
+    site.check()
+    assert site.row("k")["queries"] == 1 and peak_memory(pid) - before < 50 << 20
+
+
 def test_a_range_whose_end_is_larger_than_any_argument(new_stack):
     stack = new_stack()
     cache = stack.cache()
