@@ -1,5 +1,6 @@
 // The SQL calls of an application: scopes, invalidate(), flush() and sync().
 #include "api/arguments.hpp"
+#include "capture/attempt.hpp"
 #include "capture/link.hpp"
 #include "capture/notices.hpp"
 #include "capture/scope.hpp"
@@ -25,6 +26,15 @@ void require_scope(const char* function) {
            "Call cachematic.begin_scope() first, on this connection. A rollback closes the scopes begun inside it.")));
 }
 
+// Recording computes some of a query's values a second time, and must find the scopes afterwards as it left them.
+void forbid_while_recomputing(const char* function) {
+  if (!capture::attempting()) return;
+  // The user's code may catch the error, and give another value than it gave the query.
+  if (capture::current_scope != nullptr) capture::current_scope->ran_volatile = true;
+  ereport(ERROR, (errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
+                  errmsg("%s cannot be called while a value is computed again", function)));
+}
+
 void prepare_to_notify(const char* function) {
   require_setup();
   PreventCommandDuringRecovery(function);
@@ -43,17 +53,20 @@ CACHEMATIC_FUNCTION(begin_scope) {
                     errmsg("a scope needs a transaction block, as cachematic.require_transaction is on"),
                     errhint("Run BEGIN first, and end the scope before COMMIT.")));
   }
+  forbid_while_recomputing("cachematic.begin_scope()");
   capture::begin_scope(key, name, ttl);
   PG_RETURN_VOID();
 }
 
 CACHEMATIC_FUNCTION(end_scope) {
   require_scope("cachematic.end_scope()");
+  forbid_while_recomputing("cachematic.end_scope()");
   PG_RETURN_BOOL(capture::end_scope());
 }
 
 CACHEMATIC_FUNCTION(abort_scope) {
   require_scope("cachematic.abort_scope()");
+  forbid_while_recomputing("cachematic.abort_scope()");
   capture::abort_scope();
   PG_RETURN_VOID();
 }

@@ -2,6 +2,7 @@
 
 #include "capture/annotation.hpp"
 #include "capture/notices.hpp"
+#include "capture/portals.hpp"
 #include "capture/recording.hpp"
 
 extern "C" {
@@ -107,6 +108,11 @@ Recording* before_run(Scope& scope, QueryDesc* query, bool to_the_end, bool& onc
   return nullptr;
 }
 
+// Whether to run its text again would show all that it gave its reader. A cursor may have been opened as another role.
+bool stands_alone(const Recording& recording) {
+  return recording.outline->naming_context == naming_context() && !left_a_cursor_open();
+}
+
 void run(CACHEMATIC_RUN_PARAMETERS) {
   Recording* fresh = nullptr;
   if (Scope* scope = recording_scope()) fresh = before_run(*scope, query, count == 0, once);
@@ -117,7 +123,7 @@ void run(CACHEMATIC_RUN_PARAMETERS) {
 
   if (likely(fresh == nullptr) || fresh->scope == nullptr || !fresh->work.forward_only) return;
   fresh->finished |= count == 0 && ScanDirectionIsForward(direction) && query->dest->mydest != DestSQLFunction;
-  if (fresh->finished) harvest(*fresh, true);
+  if (fresh->finished) harvest(*fresh, fresh->result.usable && stands_alone(*fresh));
 }
 
 void end(QueryDesc* query) {
@@ -163,6 +169,21 @@ void adopt_running_statements(Scope& scope) {
     if (scope.refused()) return;
     scope.record.use_snapshot(frame.query->estate->es_snapshot);
     harvest_whole(scope, statement);
+  }
+}
+
+// The outer scope falls with this one, which has all that they rely on but the reads still to come.
+void hand_on_running_statements(const Scope& scope) {
+  Scope* outer = scope.outer;
+  if (outer == nullptr || outer->refused() || scope.refused()) return;
+  if (depth > frames.size()) {
+    outer->refuse(Refusal::kNoRoom, psprintf("an inner scope ended more than %zu statements deep", frames.size()));
+  }
+  for (const Frame& frame : running()) {
+    const Recording* recording = find_recording(frame.query->estate);
+    if (recording == nullptr || recording->scope_serial != scope.serial) continue;
+    outer->record.use_snapshot(frame.query->estate->es_snapshot);
+    harvest_whole(*outer, frame.query->plannedstmt);
   }
 }
 

@@ -9,5 +9,7 @@ void install_executor_hooks();
 
 // The statements inside which a scope begins may go on to read for it, and cannot be followed.
 void adopt_running_statements(Scope& scope);
+// Likewise those inside which it ends, for the scope around it.
+void hand_on_running_statements(const Scope& scope);
 
 }  // namespace cachematic::capture

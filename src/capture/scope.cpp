@@ -5,6 +5,7 @@
 #include "capture/executor_hooks.hpp"
 #include "capture/link.hpp"
 #include "capture/notices.hpp"
+#include "capture/portals.hpp"
 #include "capture/recording.hpp"
 #include "capture/submit.hpp"
 #include "pg/settings.hpp"
@@ -175,6 +176,7 @@ Scope& begin_scope(std::string_view key, std::string_view name, protocol::Instan
   if (!key.empty() && transaction_ran_ddl()) {
     scope.refuse(Refusal::kOwnWrites, "the scope could see its own transaction's uncommitted DDL; commit first");
   }
+  if (!key.empty()) watch_stored_rows(scope);
   MemoryContextSetParent(memory, TopMemoryContext);
   current_scope = &scope;
   if (!key.empty()) adopt_running_statements(scope);
@@ -187,7 +189,9 @@ void finish_recording(Scope& scope) {
 
 bool end_scope() {
   // An error here, such as a cancel, leaves the scope open and marks it failed.
+  check_stored_rows(*current_scope);
   finish_recording(*current_scope);
+  hand_on_running_statements(*current_scope);
   Scope& scope = pop();
   protocol::Ticket admitted_at = 0;
   PG_TRY();

@@ -36,6 +36,7 @@ struct Scope {
   bool ran_volatile;
   uint32 statements;
   List* cursors;           // names, of those declared in it
+  List* older_stores;      // portals that held their rows when it began
   const char* ttl_reason;  // why it would be refused without a ttl, if it would
   Uses uses;
   Record record;

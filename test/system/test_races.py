@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 
+import psycopg
 import pytest
 
 from harness import wait_for
@@ -224,3 +225,27 @@ def test_depend_on_an_entry_whose_write_is_not_yet_decoded(site):
         site.writer.execute(RETITLE)
 
     assert not stored(site, build)
+
+
+def test_a_statement_that_goes_on_after_it_has_ended_an_inner_scope(site):
+    def build():
+        site.reader.execute("SELECT cachematic.begin_scope('inner')")
+        return site.read(f"SELECT cachematic.end_scope(), ({TITLE})")
+
+    assert stored(site, build)
+    site.write(RETITLE)
+    assert not site.holds()
+
+
+@pytest.mark.parametrize("call, left_open", [("abort_scope()", 1), ("begin_scope('more')", 3)])
+def test_a_function_that_is_computed_twice_opens_or_closes_a_scope_once(site, call, left_open):
+    site.write(f"""
+        CREATE FUNCTION meddle() RETURNS int LANGUAGE plpgsql IMMUTABLE
+          AS $$BEGIN PERFORM cachematic.{call}; RETURN 1; END$$;
+        CREATE PROCEDURE take(n int) LANGUAGE plpgsql AS 'BEGIN END'""")
+    site.reader.execute("SELECT cachematic.begin_scope('outer'); SELECT cachematic.begin_scope('inner')")
+    site.reader.execute("CALL take(meddle())")
+    for _ in range(left_open):
+        site.reader.execute("SELECT cachematic.end_scope()")
+    with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState):
+        site.reader.execute("SELECT cachematic.end_scope()")

@@ -17,9 +17,13 @@ ODDITIES = LIBRARY + """
     CREATE TABLE plans AS SELECT '2999-01-01'::future AS day;
     CREATE FUNCTION deadline() RETURNS date LANGUAGE plpgsql STABLE
       AS 'DECLARE day future := make_date(2999, 1, 1); BEGIN RETURN day + 1; END';
+    CREATE FUNCTION first_row(c refcursor, closing bool = false) RETURNS text LANGUAGE plpgsql STABLE
+      AS 'DECLARE r record; BEGIN FETCH FIRST FROM c INTO r; IF closing THEN CLOSE c; END IF; RETURN r; END';
     SELECT lo_from_bytea(4242, 'large');
 """
 ECHO = "PREPARE echo (date) AS SELECT $1"
+HELD = "DECLARE held SCROLL CURSOR WITH HOLD FOR TABLE books"
+INNER_SCOPE = "SELECT cachematic.begin_scope('inner'); SELECT cachematic.end_scope()"
 
 # What the session does first, what it does in the scope, and what last_refusal() must name.
 ALWAYS_REFUSED = [
@@ -40,6 +44,13 @@ ALWAYS_REFUSED = [
     ("", "SELECT lo_get(4242)", "lo_get"),
     ("BEGIN; DECLARE early CURSOR FOR TABLE books", "FETCH early", '"books"'),
     ("DECLARE held CURSOR WITH HOLD FOR TABLE books", "FETCH held", '"held"'),
+    (HELD, "SELECT first_row('held')", '"held"'),
+    (f"{HELD}; FETCH held", "SELECT first_row('held')", '"held"'),
+    (HELD, "SELECT first_row('held', closing => true)", '"held"'),
+    (HELD, f"SELECT first_row('held'); {INNER_SCOPE}", '"held"'),
+    ("BEGIN; PREPARE shelf AS TABLE books;"
+     " DO $$DECLARE c refcursor := 'shown'; BEGIN OPEN c SCROLL FOR EXECUTE 'EXECUTE shelf'; MOVE c; END$$",
+     "SELECT first_row('shown')", '"shown"'),
 ]
 NEED_A_TTL = [
     ("", "SELECT now()", "now()"),
@@ -77,6 +88,9 @@ ADMITTED = [
     ("", "SELECT xmlelement(name book, title), row_number() OVER () FROM books"),
     (ECHO, "EXECUTE echo(date '2024-01-01' + 1)"),
     ("", "TABLE plans"),
+    (f"{HELD}; COMMIT; FETCH held", "TABLE books"),
+    (f"{HELD}; COMMIT; FETCH held", "CLOSE held"),
+    ("", f"BEGIN; {HELD}; COMMIT; {INNER_SCOPE}; SELECT first_row('held')"),
     ("", "CALL echo('2024-01-01')"),
     ("", "DO 'BEGIN PERFORM FROM books; END'"),
 ]
