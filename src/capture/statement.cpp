@@ -35,16 +35,32 @@ bool is_sessions_own(const config_generic* setting) {
 // These say how a session is run, not what its statements return. Whoever reads one by name is not rechecked.
 bool stays_behind(std::string_view name) {
   return name == "role" || name == "session_authorization" || name == "seed" || name == "exit_on_error" ||
-         name == "client_encoding" || name == "application_name" || name.starts_with("transaction_") ||
+         name == "application_name" || (name.starts_with("transaction_") && name.find('.') == std::string_view::npos) ||
          name.starts_with("cachematic.");
 }
 
-bool write_parameters(pg::Buffer& out, ParamListInfo parameters) {
+// A real is written here, as the server shows only six of its digits.
+void put_setting(pg::Buffer& out, const config_generic* setting) {
+  std::array<char, 32> digits{};
+  const char* value = digits.data();
+  if (setting->vartype == PGC_REAL) {
+    snprintf(digits.data(), digits.size(), "%.17g", *reinterpret_cast<const config_real*>(setting)->variable);
+  } else {
+    value = GetConfigOption(setting->name, false, false);
+  }
+  put_bytes(out, setting->name);
+  put_bytes(out, value == nullptr ? "" : value);
+}
+
+bool write_parameters(pg::Buffer& out, const QueryDesc* query) {
+  ParamListInfo parameters = query->params;
   if (parameters == nullptr) return true;
   if (parameters->paramFetch != nullptr) return false;
   for (const ParamExternData& parameter : std::span(parameters->params, parameters->numParams)) {
     // An anonymous row's type has a meaning in this process alone.
     if (!OidIsValid(parameter.ptype) || get_typtype(parameter.ptype) == TYPTYPE_PSEUDO) return false;
+    // An SQL function's has the collation of its call.
+    if (query->dest->mydest == DestSQLFunction && type_is_collatable(parameter.ptype)) return false;
     pg::Storage storage{};
     get_typlenbyval(parameter.ptype, &storage.length, &storage.by_value);
     Datum value = parameter.value;
@@ -90,10 +106,7 @@ void ResultHash::add(Workspace& work, TupleTableSlot* row, const List* targets) 
 void write_context(pg::Buffer& out) {
   put(out, GetUserId());
   for (const config_generic* setting : all_settings()) {
-    if (!is_sessions_own(setting) || stays_behind(setting->name)) continue;
-    const char* value = GetConfigOption(setting->name, false, false);
-    put_bytes(out, setting->name);
-    put_bytes(out, value == nullptr ? "" : value);
+    if (is_sessions_own(setting) && !stays_behind(setting->name)) put_setting(out, setting);
   }
 }
 
@@ -119,7 +132,7 @@ void add_statement(Scope& scope, const QueryDesc* query, const protocol::Stateme
   if (InSecurityRestrictedOperation() || InNoForceRLSOperation()) return;
   const std::string_view text = text_of(query);
   pg::Buffer parameters;
-  if (text.size() > kMaxStatementBytes || !write_parameters(parameters, query->params)) return;
+  if (text.size() > kMaxStatementBytes || !write_parameters(parameters, query)) return;
   pg::Buffer context;
   write_context(context);
   if (context.size() + parameters.size() > kMaxStatementBytes) return;

@@ -51,6 +51,36 @@ CASES = [
     Case("a custom setting", "SELECT max(stock) FROM books WHERE author = coalesce(current_setting('app.author', true),"
          " '0')::int", keep("DELETE FROM books WHERE id = 7"), drop("UPDATE books SET stock = 1 WHERE id = 4"),
          reader="SET app.author = 1"),
+    Case("a custom setting that is named like a built-in one", "SELECT max(stock) FROM books WHERE author ="
+         " coalesce(current_setting('transaction_data.author', true), '0')::int",
+         drop("UPDATE books SET stock = 1 WHERE id = 4"), reader="SET transaction_data.author = 1"),
+    Case("the client's encoding", "SELECT max(stock) FROM books WHERE author = (pg_client_encoding() = 'LATIN1')::int",
+         keep("DELETE FROM books WHERE id = 7"), drop("UPDATE books SET stock = 1 WHERE id = 4"),
+         reader="SET client_encoding = LATIN1"),
+    Case("every digit of a setting", "SELECT count(*) FROM books WHERE title % 'abc'",
+         drop("UPDATE books SET title = 'abc x' WHERE id = 4"), setup=LIBRARY + "CREATE EXTENSION pg_trgm",
+         reader="SELECT show_limit(); SET pg_trgm.similarity_threshold = 0.6666666"),
+    Case("the collation that a function's caller gives", "CALL first_late(NULL)",
+         drop("UPDATE books SET title = 'C' WHERE id = 4"), setup=LIBRARY + """
+           CREATE FUNCTION past(text) RETURNS int LANGUAGE sql STABLE AS 'SELECT -id FROM books WHERE title > $1';
+           CREATE PROCEDURE first_late(INOUT n int) LANGUAGE plpgsql AS
+             $$BEGIN n := past('bz' COLLATE "und-x-icu"); END$$"""),
+    *(Case(f"a function that leaves a cursor on {name}", "BEGIN; SELECT opened('c'); FETCH ALL c; COMMIT",
+           drop("UPDATE books SET author = 2 WHERE id = 5"),
+           setup=LIBRARY + f"""CREATE FUNCTION opened(c refcursor) RETURNS refcursor LANGUAGE plpgsql STABLE AS
+             'DECLARE who int := author FROM books WHERE id = 5; BEGIN OPEN c FOR {query}; RETURN c; END'""")
+      for name, query in [("a table", "SELECT name FROM authors WHERE id = who"), ("a value", "SELECT who")]),
+    Case("a cursor that another role opened", "BEGIN; CALL opened('c'); FETCH ALL c; COMMIT",
+         drop("UPDATE books SET stock = 1 WHERE id = 0"), reader="SET ROLE guest",
+         setup=LIBRARY + """CREATE ROLE clerk; CREATE ROLE guest; GRANT SELECT ON books TO PUBLIC;
+           ALTER TABLE books ENABLE ROW LEVEL SECURITY;
+           CREATE POLICY early ON books TO clerk USING (id < 5); CREATE POLICY late ON books TO guest USING (id > 5);
+           CREATE PROCEDURE opened(c refcursor) LANGUAGE plpgsql SECURITY DEFINER AS
+             'BEGIN OPEN c NO SCROLL FOR SELECT max(stock) FROM books; END';
+           ALTER PROCEDURE opened OWNER TO clerk"""),
+    Case("a cursor that is fetched at once", "BEGIN; CALL opened('c'); FETCH ALL c; COMMIT",
+         keep(HARMLESS), drop("DELETE FROM books WHERE id = 4"), setup=LIBRARY + "CREATE PROCEDURE opened(c refcursor)"
+         f" LANGUAGE plpgsql AS 'BEGIN OPEN c NO SCROLL FOR {CHEAPEST}; END'"),
     Case("the session's user cannot be copied", "SELECT min(price), session_user FROM books", needless(HARMLESS)),
     Case("nor the clock", "SELECT min(price), now() > '2000-01-01' FROM books", needless(HARMLESS), ttl="1h"),
     Case("a result too large to compare", "SELECT repeat('x', 300000), min(price) FROM books", needless(HARMLESS)),
