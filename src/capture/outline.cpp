@@ -26,6 +26,10 @@ bool scans_table(const Plan* plan) {
 
 // Its rows come in an order that a value or a function gives, as those of unnest() do.
 bool gives_a_sequence(const Plan* plan) {
+  // SQL leaves the order of a UNION ALL open, but readers tell its totals apart by their places.
+  for (const Plan* arm : pg::Each<Plan>(IsA(plan, Append) ? as<Append>(plan)->appendplans : NIL)) {
+    if (!scans_table(arm)) return true;
+  }
   return IsA(plan, ProjectSet) || IsA(plan, FunctionScan) || IsA(plan, TableFuncScan) || IsA(plan, ValuesScan) ||
          IsA(plan, RecursiveUnion);
 }

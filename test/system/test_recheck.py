@@ -33,6 +33,9 @@ CASES = [
          keep(HARMLESS), drop("UPDATE books SET price = 0 WHERE id = 7"),
          setup=LIBRARY + "CREATE FUNCTION by_price() RETURNS SETOF text LANGUAGE plpgsql STABLE AS"
          " 'BEGIN RETURN QUERY SELECT title FROM books ORDER BY price; END'"),
+    Case("the order of a union's arms", "SELECT count(*) FROM loans WHERE days < 5 UNION ALL"
+         " SELECT count(*) FROM loans WHERE days > 33 /* as if with ORDER BY */",
+         keep("UPDATE loans SET days = 0 WHERE id = 1"), drop("UPDATE loans SET days = 0 WHERE id = 39")),
     Case("how often a row comes", "SELECT stock FROM books b JOIN authors a ON a.id = b.author WHERE born = 1901",
          drop("DELETE FROM books WHERE id IN (4, 5)")),
     Case("one of two statements", f"{CHEAPEST}; SELECT max(days) FROM loans", keep(HARMLESS),
