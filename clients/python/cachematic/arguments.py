@@ -27,11 +27,11 @@ def name_of(function: Callable[..., Any]) -> str:
     return f"{module}.{function.__qualname__}"
 
 
-def suffix(version: object, vary: Vary) -> str:
+def suffix(version: object, vary: Vary, mapped: list[Any] | None = None) -> str:
     text = "" if version is None else f"@{version}"
     for part in vary:
         try:
-            text += "|" + keys.shortened(keys.stable_form(part()))
+            text += "|" + keys.shortened(keys.stable_form(part(), (), None, mapped))
         except UnstableArgument as error:
             raise UnstableArgument(f"the value of a vary function cannot be part of a key: {error}") from None
     return text
@@ -56,8 +56,9 @@ class KeyMaker:
         elif key is not None and not callable(key):
             raise ConfigurationError(f"key must be a format string or a function, not {key!r}")
 
-    def __call__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
-        tail = suffix(self._version, self._vary)
+    def __call__(self, args: tuple[Any, ...], kwargs: dict[str, Any], mapped: list[Any] | None = None) -> str:
+        """`mapped` is as for `stable_form`."""
+        tail = suffix(self._version, self._vary, mapped)
         if callable(self._key):
             return keys.checked(keys.checked(self._key(*args, **kwargs)) + tail)
         if kwargs or not self._all_positional or len(args) != len(self._names):
@@ -70,7 +71,7 @@ class KeyMaker:
         for name, value in zip(self._names, args):
             try:
                 if type(value) in keys.PLAIN or not sources.is_handle(value):
-                    forms.append(keys.stable_form(value))
+                    forms.append(keys.stable_form(value, (), None, mapped))
             except UnstableArgument as error:
                 raise UnstableArgument(
                     f"the argument {name!r} of {self._name} cannot be part of a key: {error}. Pass something plainer, "

@@ -119,17 +119,19 @@ class Fill:
             if outer and link.raw is not outer.link.raw:
                 raise Bypass("it uses another connection than the scope in which it was called")
             opened = await self._open(outer.link if outer else link)
-            failed, unwatch = True, None
+            failed, unwatch, restore = True, None, None
             try:
                 if engine.watch_psycopg2 and io.blocking and not self._source.trail():
                     unwatch = watch.watch_psycopg2()
-                opened.link.before_compute()
+                restore = opened.link.before_compute(outer is not None)
                 yield opened
                 failed = False
             finally:
                 if unwatch:
                     unwatch()
                 self.refusal = await opened.close(io, failed)
+                if restore and not opened.outermost.may_have_written and not opened.link.released:
+                    restore()
         self._explain(opened)
 
     async def _open(self, link: Link) -> Scope:

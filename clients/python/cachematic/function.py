@@ -3,7 +3,7 @@
 import asyncio
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from . import arguments
@@ -59,8 +59,8 @@ class Plan:
             return call_blocking(self.function, args, kwargs)
         return await self.function(*args, **kwargs)
 
-    def _source(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Source | None:
-        among = arguments.source_among(args, kwargs)
+    def _source(self, args: tuple[Any, ...], kwargs: dict[str, Any], mapped: Sequence[Any] = ()) -> Source | None:
+        among = arguments.source_among((*args, *mapped) if mapped else args, kwargs)
         if not self._database:
             return among
         named = source_of(self._database(*args, **kwargs))
@@ -71,7 +71,11 @@ class Plan:
 
     def prepare(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Source | None, Call]:
         """Raises UnstableArgument, Uncacheable or ConfigurationError, before anything has run."""
-        key, given = self.key(args, kwargs), self._source(args, kwargs)
+        mapped: list[Any] = []
+        key = self.key(args, kwargs, mapped)
+        if mapped and not self.io.blocking:
+            raise Uncacheable("its key holds a SQLAlchemy instance, which an async function cannot load again")
+        given = self._source(args, kwargs, mapped)
         return self.caller.engine.source(self.io, given), self._call(
             key, args, kwargs, self._heat(key, args, kwargs, given))
 

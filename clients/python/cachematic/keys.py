@@ -33,8 +33,12 @@ def register_key(kind: type, form: Callable[[Any], Any]) -> None:
     _forms[kind] = form
 
 
-def stable_form(value: Any, path: tuple[int, ...] = (), otherwise: Callable[[Any], Any] | None = None) -> str:
-    """Raises UnstableArgument, unless `otherwise` can say what an object holds. `path` is what `value` is inside."""
+def stable_form(value: Any, path: tuple[int, ...] = (), otherwise: Callable[[Any], Any] | None = None,
+                mapped: list[Any] | None = None) -> str:
+    """Raises UnstableArgument, unless `otherwise` can say what an object holds. `path` is what `value` is inside.
+
+    `mapped` gains the SQLAlchemy instances for which the text has only a primary key.
+    """
     kind = value.__class__  # Not type(), so as to see through lazy proxies such as Django's request.user.
     if kind in PLAIN:
         return ascii(value)
@@ -45,7 +49,7 @@ def stable_form(value: Any, path: tuple[int, ...] = (), otherwise: Callable[[Any
     path += (id(value),)
 
     def form(item: Any) -> str:
-        return stable_form(item, path, otherwise)
+        return stable_form(item, path, otherwise, mapped)
 
     if kind is tuple:
         return f"({','.join(map(form, value))})"
@@ -57,7 +61,7 @@ def stable_form(value: Any, path: tuple[int, ...] = (), otherwise: Callable[[Any
         return f"set({','.join(sorted(map(form, value)))})"
     try:
         # An audit wants the columns of a mapped instance, for which a key has only the identity.
-        contents = orm.columns(value) if otherwise and orm.is_instance(value) else _contents(value, kind)
+        contents = orm.columns(value) if otherwise and orm.is_instance(value) else _contents(value, kind, mapped)
     except UnstableArgument:
         if not otherwise:
             raise
@@ -65,7 +69,7 @@ def stable_form(value: Any, path: tuple[int, ...] = (), otherwise: Callable[[Any
     return f"{kind.__module__}.{kind.__qualname__}<{form(contents)}>"
 
 
-def _contents(value: Any, kind: Any) -> Any:
+def _contents(value: Any, kind: Any, mapped: list[Any] | None) -> Any:
     if hasattr(kind, "__cache_key__"):
         return value.__cache_key__()
     for base in kind.__mro__:
@@ -82,6 +86,8 @@ def _contents(value: Any, kind: Any) -> Any:
     if isinstance(value, (bytearray, memoryview)):
         return bytes(value)
     if orm.is_instance(value):
+        if mapped is not None:
+            mapped.append(value)
         return orm.identity(value)
     if sources.is_handle(value):
         return None

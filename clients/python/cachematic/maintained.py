@@ -119,6 +119,7 @@ class Maintained:
             note(key, "bypass", engine.explain(self._name, why))
         # Running the query is as quick as waiting for the server to run it.
         async with (source or engine.required_source(io)).lend(io) as link:
+            scope.note_statement(link.raw, False)  # No hook sees the client's own cursor on a session.
             text, = await link.row(self._direct, [texts[index] for index in self._order], several=True)
         return decode_json(text.encode())
 

@@ -5,6 +5,7 @@ import pytest
 import sqlalchemy
 from sqlalchemy import orm
 
+from cachematic import register_key
 from support import assert_no_scope, traced, warnings
 
 Base = orm.declarative_base()
@@ -14,6 +15,7 @@ class Author(Base):
     __tablename__ = "authors"
     id = sqlalchemy.Column(sqlalchemy.Integer, primary_key=True)
     name = sqlalchemy.Column(sqlalchemy.Text)
+    posts = orm.relationship("Post", viewonly=True)
 
 
 class Post(Base):
@@ -91,6 +93,46 @@ def test_an_instance_is_found_wherever_a_key_can_hold_it(stack, session, new_cac
     assert [traced(title, wrap(post)) for _ in range(2)] == [("one", "miss"), ("one", "hit")]
     stack.write("UPDATE posts SET title = 'new'")
     assert title(wrap(post)) == "new"
+
+
+@pytest.mark.parametrize("way", ["method", "registered", "vary"])
+def test_an_instance_that_a_key_is_made_from_is_loaded_again(stack, session, new_cache, way):
+    class Card:
+        post = session.get(Post, 1)
+
+    if way == "registered":
+        register_key(Card, lambda card: card.post)
+    else:
+        Card.__cache_key__ = lambda card: [card.post] if way == "method" else None
+    title = new_cache().cached(name="title", vary=[lambda: Card.post] * (way == "vary"))(lambda card: card.post.title)
+    assert [traced(title, Card()) for _ in range(2)] == [("one", "miss"), ("one", "hit")]
+    stack.write("UPDATE posts SET title = 'new'")
+    assert title(Card()) == "new"
+    for text in "ab":  # These have no primary key to tell them apart.
+        Card.post = Post(title=text)
+        assert traced(title, Card()) == (text, "bypass")
+
+
+def test_an_inner_miss_leaves_what_the_outer_function_loaded(stack, session, cache, title):
+    @cache.cached
+    def outer(session):
+        author = session.query(Author).join(Author.posts).filter(Post.id == 2).options(
+            orm.contains_eager(Author.posts).joinedload(Post.author)).one()
+        title(session, 2)
+        return author
+
+    for outcome in ("miss", "hit"):
+        author, was = traced(outer, session)
+        assert ([(post.title, post.author.name) for post in author.posts], was) == ([("two", "first")], outcome)
+    stack.write("UPDATE posts SET title = 'new' WHERE id = 2")
+    assert (outer(session).posts[0].title, title(session, 2)) == ("new", "new")
+
+
+def test_a_maintained_query_on_a_second_session_is_refused(engine, session, cache):
+    titles = cache.maintained("second:{}", "SELECT title FROM posts WHERE id = $1::int")
+    with orm.Session(engine) as other:
+        assert traced(cache.cached(name="two")(lambda session: titles(other, 1)), session) == (
+            [{"title": "one"}], "refused")
 
 
 def test_a_session_reads_its_own_writes(session, title):

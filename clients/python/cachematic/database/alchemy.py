@@ -2,12 +2,13 @@
 
 import contextlib
 import functools
-from collections.abc import AsyncIterator, Hashable
+from collections.abc import AsyncIterator, Callable, Hashable
 from typing import Any
 
 from sqlalchemy import event
 from sqlalchemy.engine import Engine
-from sqlalchemy.orm import Session, scoped_session
+from sqlalchemy.orm import Session, attributes, scoped_session
+from sqlalchemy.orm.collections import collection_adapter
 
 from ..errors import ConfigurationError
 from ..runtime import Runtime, run
@@ -33,8 +34,29 @@ class _SessionLink(Link):
         # The session gives its connection back when it rolls back, and that has to close the scope.
         return False
 
-    def before_compute(self) -> None:
+    def before_compute(self, inner: bool) -> Callable[[], None] | None:
+        held = [(instance, _loaded(instance)) for instance in self.handle.identity_map.values()] if inner else []
         self.handle.expire_all()
+        return functools.partial(_restore, held) if held else None
+
+
+def _loaded(instance: Any) -> dict[str, Any]:
+    state = attributes.instance_state(instance)
+    loaded = {each.key: state.dict[each.key] for each in state.mapper.column_attrs if each.key in state.dict}
+    for relation in state.mapper.relationships:
+        if relation.key in state.dict:
+            value = state.dict[relation.key]
+            loaded[relation.key] = list(collection_adapter(value)) if relation.uselist else value
+    return loaded
+
+
+def _restore(held: list[tuple[Any, dict[str, Any]]]) -> None:
+    """Loading again would not do: a lazy relation would be left out, and a filtered one would come back whole."""
+    for instance, loaded in held:
+        state = attributes.instance_state(instance)
+        if state.persistent and not state.modified:
+            for name, value in loaded.items():
+                attributes.set_committed_value(instance, name, value)
 
 
 class _Borrowed(sources.Source):

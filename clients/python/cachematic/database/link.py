@@ -50,8 +50,12 @@ class Link:
         """Whether a statement can be run outside the transaction that the driver would begin for it."""
         return self.blocking  # Another task could run a statement while autocommit is switched on.
 
-    def before_compute(self) -> None:
-        """Makes a framework forget what it has read, so that it reads it again inside the scope."""
+    def before_compute(self, inner: bool) -> Callable[[], None] | None:
+        """Makes a framework forget what it has read, so that it reads it again inside the scope.
+
+        For an inner scope, it may return a call that gives the outer function back what that had read.
+        """
+        return None
 
     def own_transaction(self) -> Callable[[], None]:
         """Tells a framework that a transaction is about to begin behind its back. Returns the call for its end."""
