@@ -27,6 +27,12 @@ def name_of(function: Callable[..., Any]) -> str:
     return f"{module}.{function.__qualname__}"
 
 
+def unadapted(function: Callable[..., Any]) -> Any:
+    """What is behind one of the client's own wrappers, which pass every call on as it is."""
+    adapted = getattr(function, "cachematic_adapts", None)
+    return function if adapted is None else adapted
+
+
 def suffix(version: object, vary: Vary, mapped: list[Any] | None = None) -> str:
     text = "" if version is None else f"@{version}"
     for part in vary:
@@ -46,6 +52,8 @@ class KeyMaker:
         self._version = version
         self._vary = vary
         self._signature = inspect.signature(function)
+        # A decorator's wrapper shows the signature of the function inside, but may supply some arguments itself.
+        self._wrapped = hasattr(unadapted(function), "__wrapped__")
         self._names = list(self._signature.parameters)
         self._all_positional = all(each.kind in _POSITIONAL for each in self._signature.parameters.values())
         keys.checked(name + suffix(version, ()))
@@ -61,14 +69,17 @@ class KeyMaker:
         tail = suffix(self._version, self._vary, mapped)
         if callable(self._key):
             return keys.checked(keys.checked(self._key(*args, **kwargs)) + tail)
-        if kwargs or not self._all_positional or len(args) != len(self._names):
-            bound = self._signature.bind(*args, **kwargs)
-            bound.apply_defaults()
-            args = tuple(bound.arguments.values())
+        names, forms = self._names, []
+        if kwargs or not self._all_positional or len(args) != len(names):
+            if self._wrapped and self._key is None:
+                names, args, forms = self._as_given(args, kwargs)
+            else:
+                bound = self._signature.bind(*args, **kwargs)
+                bound.apply_defaults()
+                args = tuple(bound.arguments.values())
         if self._key is not None:
             return keys.checked(self._key.format_map(dict(zip(self._names, args))) + tail)
-        forms = []
-        for name, value in zip(self._names, args):
+        for name, value in zip(names, args):
             try:
                 if type(value) in keys.PLAIN or not sources.is_handle(value):
                     forms.append(keys.stable_form(value, (), None, mapped))
@@ -77,6 +88,14 @@ class KeyMaker:
                     f"the argument {name!r} of {self._name} cannot be part of a key: {error}. Pass something plainer, "
                     "give its class a __cache_key__ method, or give the function a key") from None
         return keys.checked(f"{self._name}:{keys.shortened(','.join(forms))}{tail}")
+
+    def _as_given(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[str], tuple[Any, ...], list[str]]:
+        """Names and values with no default filled in, and a mark that keeps them apart from those of a full call."""
+        try:
+            given = self._signature.bind_partial(*args, **kwargs).arguments
+        except TypeError:
+            return ["args", "kwargs"], (args, kwargs), ["*"]
+        return list(given), tuple(given.values()), [f"-{name}" for name in self._names if name not in given]
 
 
 def _leaves(values: Sequence[Any]) -> Iterator[Any]:

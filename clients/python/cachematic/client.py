@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar, overload
@@ -58,6 +59,7 @@ class Cachematic:
             self._engine, None if report_interval is None else options.seconds("report_interval", report_interval))
         self._refresher = Refresher(self._engine)
         self._closures: set[str] = set()
+        self._targets: dict[tuple[str, object], Any] = {}
         self._blocking = Calls(self, BLOCKING)
         self.aio = Calls(self, ASYNCIO)
         watch.watch_loaded_libraries()
@@ -122,7 +124,7 @@ class Cachematic:
                 raise ConfigurationError("refresh needs a cache with a connection string or pool, and cannot go with "
                                          "vary, since the background has no tenant or role")
             if key is None and name is None:
-                self._refuse_twin(target, policy.name)
+                self._refuse_twin(target, policy.name, version)
             watch.watch_loaded_libraries()
             maker = arguments.KeyMaker(target, policy.name, key, version, varies)
             return CachedFunction(Plan(target, self._caller(policy), maker, database,
@@ -130,13 +132,18 @@ class Cachematic:
 
         return decorate if target is None else decorate(target)
 
-    def _refuse_twin(self, target: Any, name: str) -> None:
-        """Two lambdas, or two closures or bound methods of one definition, would read each other's entries."""
+    def _refuse_twin(self, target: Any, name: str, version: object) -> None:
+        """Two lambdas, or two closures, bound methods or wrappers of one definition, would share their entries."""
+        own = arguments.unadapted(target)
+        earlier = self._targets.get((name, version), own)
+        twin = earlier is not own and inspect.unwrap(earlier) is inspect.unwrap(own)
         inner = getattr(target, "__closure__", None) and "<locals>" in name
         if inner or "<lambda>" in name or hasattr(target, "__self__"):
-            if name in self._closures:
-                raise ConfigurationError(f"two cached functions are called {name}; give each a name or a key")
+            twin = name in self._closures
             self._closures.add(name)
+        if twin:
+            raise ConfigurationError(f"two cached functions are called {name}; give each a name or a key")
+        self._targets[name, version] = own
 
     def scope(self, key: str, *, name: str | None = None, ttl: Duration | None = None, codec: CodecName | None = None,
               lease: Duration | None = None, database: Any = None) -> ScopeBlock:

@@ -92,7 +92,7 @@ def _contents(value: Any, kind: Any, mapped: list[Any] | None) -> Any:
     if sources.is_handle(value):
         return None
     if dataclasses.is_dataclass(value):
-        return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+        return _dataclass_contents(value)
     if isinstance(value, OrderedDict):
         return list(value.items())
     if isinstance(value, dict) and not getattr(value, "__dict__", None):
@@ -102,6 +102,15 @@ def _contents(value: Any, kind: Any, mapped: list[Any] | None) -> Any:
     if isinstance(value, tuple) and not getattr(value, "__dict__", None):
         return tuple(value)
     raise UnstableArgument(f"a {kind.__qualname__} has no stable form")
+
+
+def _dataclass_contents(value: Any) -> Any:
+    """The fields, and what else a subclass or __post_init__ has put on the instance."""
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    held = getattr(value, "__dict__", fields)
+    if held.keys() <= fields.keys():
+        return tuple(fields.values())
+    return fields | {name: item for name, item in held.items() if name != "__orig_class__"}
 
 
 def shortened(text: str) -> str:

@@ -5,6 +5,7 @@ import dataclasses
 import datetime
 import decimal
 import enum
+import functools
 import inspect
 import os
 import pickle
@@ -117,6 +118,40 @@ def test_closures_of_one_definition_cannot_share_a_name():
     factory("a")
     with pytest.raises(ConfigurationError, match="two cached functions"):
         factory("b")
+
+
+def supplying(first):
+    def decorate(function):
+        return functools.wraps(function)(lambda *args, **kwargs: function(first, *args, **kwargs))
+
+    return decorate
+
+
+def listing(shop, page=1, size=20):
+    return [shop, page, size]
+
+
+def test_two_wrappers_of_one_function_cannot_share_a_name():
+    with Cachematic(NOWHERE) as own:
+        first = supplying("a")(listing)
+        own.cached(first), own.cached(first), own.cached(version=2)(supplying("b")(listing))
+        for twin in (supplying("b")(listing), listing):
+            with pytest.raises(ConfigurationError, match="two cached functions"):
+                own.cached(twin)
+
+
+def test_a_wrapper_may_take_other_arguments_than_its_signature_says():
+    pages = cache.cached(name="pages", mode="off")(supplying("a")(listing))
+    assert [pages(), pages(3), pages(3, 1), pages(size=3)] == [["a", 1, 20], ["a", 3, 20], ["a", 3, 1], ["a", 1, 3]]
+    assert len({pages.key(), pages.key(3), pages.key(3, 1), pages.key(size=3), pages.key(page=3)}) == 5
+
+
+def test_what_a_dataclass_holds_besides_its_fields_is_in_its_key():
+    class Tall(Point):
+        def __init__(self, x, z):
+            self.x, self.z = x, z
+
+    assert sample.key(Tall(1, 2)) == sample.key(Tall(1, 2)) != sample.key(Tall(1, 3))
 
 
 def test_a_cached_function_looks_like_the_function():

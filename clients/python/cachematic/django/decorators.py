@@ -33,6 +33,7 @@ def _in_orm_thread(function: Callable[..., Any], decorate: Callable[[Any], Any])
     def blocking(*args: Any, **kwargs: Any) -> Any:
         return async_to_sync(function)(*args, **kwargs)
 
+    vars(blocking)["cachematic_adapts"] = function
     decorated = decorate(functools.wraps(function, updated=())(blocking))
 
     @functools.wraps(function)
