@@ -13,7 +13,7 @@ from django.core import checks
 from django.core.management import call_command
 from django.db import DataError, connection, connections, transaction
 from django.db.models import BinaryField, Count, F, JSONField, Prefetch, Value
-from django.db.models.functions import Cast
+from django.db.models.functions import Cast, Now
 from django.http import HttpResponse, StreamingHttpResponse
 from django.middleware.csrf import get_token
 from django.template import engines
@@ -21,6 +21,9 @@ from django.template.response import TemplateResponse
 from django.test import Client, override_settings
 from django.test.utils import CaptureQueriesContext
 from django.urls import path
+from django.utils.decorators import method_decorator
+from django.views import View
+from django.views.decorators.clickjacking import xframe_options_exempt
 
 from cachematic.database.scope import Server
 from cachematic.django import cache, cached, cached_view, conf
@@ -196,6 +199,21 @@ def test_what_an_instance_has_prefetched_is_in_its_key():
     assert texts(Post.objects.prefetch_related("comments").get(pk=1)) == ["a", "b"]
 
 
+def test_an_instance_of_another_database_has_another_key():
+    author = cached(name="author")(lambda post: post.author._state.db)
+    assert [author(Post.objects.using(alias).get(pk=1)) for alias in ("default", "other")] == ["default", "other"]
+
+
+def test_a_queryset_that_is_an_argument_is_read_anew(stack):
+    lines = cached(key="lines")(lambda comments: [f"{each.text} on {each.post.title}" for each in comments])
+    comments = Post.objects.get(pk=1).comments.order_by("pk")[:1]
+    assert len(comments) == 1 and lines(comments) == ["a on one"]
+    stack.write("UPDATE blog_comment SET text = 'new'")
+    assert lines(comments) == ["new on one"]
+    stack.write("UPDATE blog_post SET title = 'this'")
+    assert lines(comments) == ["new on this"]
+
+
 def test_another_alias_is_a_second_connection(caplog):
     other = cached(name="other")(lambda: Post.objects.using("other").count())
     assert traced(other) == (2, "refused")
@@ -262,6 +280,30 @@ def test_cache_on_a_queryset(stack, either_way):
     assert [read() for read in reads] == [["second"] * 2, "new", 0, False, 0, 0, {"n": 0}, ("new", {"a": 1})]
 
 
+def test_a_queryset_does_not_get_the_entry_of_a_longer_ttl():
+    clock = Post.objects.annotate(now=Now()).values_list("now", flat=True)
+    first = clock.cache(ttl=3600).get(pk=1)
+    assert first == clock.cache(ttl=3600).get(pk=1) < clock.cache(ttl=1).get(pk=1) < clock.cache().get(pk=1)
+
+
+def test_the_reads_on_which_django_decides_a_write_are_not_cached():
+    from django.contrib.auth.models import Group, User
+    user, group = User.objects.create(username="member"), Group.objects.create(name="group")
+    post = Post.objects.get(pk=1)
+    with configured(MODELS="*"), cache.trace() as events:
+        Author.objects.get_or_create(name="first")
+        user.groups.set([group])
+        group.user_set.set([])
+        post.comments.set([])
+        post.refresh_from_db()
+        Group(name="another").validate_unique()
+        Post.objects.filter(title="two").cache().delete()
+        user.delete()
+        assert events == []
+        assert Post.objects.count() == 1 and len(events) == 1
+    assert group.user_set.set.alters_data
+
+
 def test_querysets_that_are_never_cached():
     marked = Post.objects.cache()
     assert list(marked.filter(pk__in=[])) == []
@@ -325,6 +367,26 @@ def test_an_async_view():
     assert client.get("/").content == b"new"
 
 
+def test_a_method_of_a_view():
+    class Page(View):
+        @method_decorator(cached_view)
+        def get(self, request):
+            return HttpResponse(title_of(1))
+
+    client = serving(Page.as_view())
+    assert [status(client.get("/")) for _ in range(2)] == ["fwd=miss", "hit"]
+
+
+def test_a_response_keeps_its_marks_for_the_middleware():
+    view = xframe_options_exempt(lambda request: HttpResponse("é", "text/plain", reason="Fine", charset="latin-1"))
+    with override_settings(MIDDLEWARE=["django.middleware.clickjacking.XFrameOptionsMiddleware"]):
+        client = serving(cached_view(view))
+        for outcome in ("fwd=miss", "hit"):
+            response = client.get("/")
+            assert (status(response), response.get("X-Frame-Options"), response.reason_phrase, response.charset) == (
+                outcome, None, "Fine", "latin-1")
+
+
 def with_cookie(request):
     response = HttpResponse()
     response.set_cookie("a", "b")
@@ -337,6 +399,7 @@ def with_cookie(request):
     (lambda request: HttpResponse(request.COOKIES.get("theme", "")), "request.COOKIES"),
     (lambda request: HttpResponse(get_token(request)), "CSRF token"),
     (lambda request: HttpResponse(headers={"Vary": "User-Agent"}), "varies by user-agent"),
+    (lambda request: HttpResponse(headers={"Vary": "Accept-Language"}), "varies by accept-language"),
     (lambda request: HttpResponse(status=404), "status 404"),
     (lambda request: StreamingHttpResponse(iter("ab")), "stream"),
     (with_cookie, "sets a cookie"),

@@ -23,6 +23,8 @@ R = TypeVar("R")
 _PERSONAL = ("user", "auser", "session", "_messages", "COOKIES")
 _STATUS = {"hit": "hit", "miss": "fwd=miss"}
 _CSRF_MARKS = ("CSRF_COOKIE_USED", "CSRF_COOKIE_NEEDS_UPDATE")
+_NO_MARKS = frozenset({"_container", "_resource_closers", "_handler_class", "closed", "status_code", "template_name",
+                       "context_data", "using", "_request", "_post_render_callbacks", "_is_rendered", "data"})
 
 
 def _in_orm_thread(function: Callable[..., Any], decorate: Callable[[Any], Any]) -> Any:
@@ -71,7 +73,16 @@ class _Page:
     def __reduce__(self) -> Any:
         if self._refusal:
             raise Uncacheable(self._refusal)
-        return _response, (self.response.content, list(self.response.items()))
+        # Decorators such as xframe_options_exempt leave attributes for the middleware.
+        marks = {name: value for name, value in vars(self.response).items()
+                 if name not in _NO_MARKS and _is_plain(value)}
+        return _response, (self.response.content, list(self.response.items())), marks
+
+
+def _is_plain(value: Any, depth: int = 0) -> bool:
+    if type(value) in (list, tuple, set, frozenset, dict) and depth < 4:
+        return all(_is_plain(item, depth + 1) for item in (value.items() if type(value) is dict else value))
+    return type(value) in keys.PLAIN
 
 
 def _response(content: bytes, headers: list[tuple[str, str]]) -> Any:
@@ -116,7 +127,7 @@ def _refusal(response: Any, used: set[str], headers: list[str]) -> str | None:
         return f"it used {' and '.join(sorted(used))}, which its key leaves out; see per_user and headers"
     if response.cookies or listed("Cache-Control") & {"no-store", "no-cache", "private"}:
         return "its response sets a cookie, or forbids caching"
-    if others := listed("Vary") - {"accept-language", *headers}:
+    if others := listed("Vary") - set(headers):
         return f"its response varies by {', '.join(sorted(others))}; add that to headers"
     return None
 
@@ -130,7 +141,8 @@ def cached_view(view: Any = None, /, *, per_user: bool = False, headers: Iterabl
         return functools.partial(cached_view, per_user=per_user, headers=headers, **options)
     wanted = [header.lower() for header in ([headers] if isinstance(headers, str) else headers)]
     keyed = {*(["user", "auser"] if per_user else []), *(["COOKIES"] if "cookie" in wanted else [])}
-    name = options.pop("name", None) or arguments.name_of(getattr(view, "view_class", view))
+    named = view.func if isinstance(view, functools.partial) else view  # method_decorator() gives a partial.
+    name = options.pop("name", None) or arguments.name_of(getattr(named, "view_class", named))
 
     def key(request: Any, *args: Any, **kwargs: Any) -> str:
         user = request.user if per_user and request.user.is_authenticated else None

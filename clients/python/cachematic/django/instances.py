@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from django.db.models import Model
+from django.db.models import Model, QuerySet
 from django.db.models.fields.files import FieldFile
 from django.utils.functional import LazyObject, Promise
 
@@ -14,10 +14,10 @@ _BOOKKEEPING = ("_state", "_django_version", "_prefetched_objects_cache")
 
 
 def _contents(instance: Any) -> Any:
-    """Everything that a function could get from the instance without a query."""
+    """Everything that a function could get from the instance without a query, and where its queries would go."""
     held = vars(_unwrapped(instance))
     return ({name: value for name, value in held.items() if name not in _BOOKKEEPING},
-            instance._state.fields_cache,
+            instance._state.db, instance._state.fields_cache,
             {name: rows._result_cache for name, rows in held.get("_prefetched_objects_cache", {}).items()})
 
 
@@ -40,8 +40,17 @@ def _stand_in(instance: Any, keyed: bool) -> Any:
     return instance if fresh is None else fresh
 
 
+def _unread(queryset: Any, keyed: bool) -> Any:
+    if keyed:
+        return queryset
+    fresh = queryset.all()
+    fresh._known_related_objects = {}  # A related manager's queryset gives its rows the instance that it came from.
+    return fresh
+
+
 def install() -> None:
     keys.register_key(Model, _contents)
     keys.register_key(FieldFile, lambda file: file.name)
     keys.register_key(Promise, str)
     arguments.stand_ins[Model] = _stand_in
+    arguments.stand_ins[QuerySet] = _unread

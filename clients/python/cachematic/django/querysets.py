@@ -4,6 +4,7 @@ What is stored is the rows of one SELECT, keyed by its SQL and parameters. Insta
 count(), exists(), aggregate() and values() need nothing of their own.
 """
 
+import contextvars
 import fnmatch
 import functools
 import re
@@ -11,10 +12,13 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
+from django.apps import apps
 from django.core.exceptions import EmptyResultSet
-from django.db.models import QuerySet
+from django.db.models import Model, QuerySet
+from django.db.models.deletion import Collector
+from django.db.models.fields import related_descriptors
 from django.db.models.manager import BaseManager
-from django.db.models.sql.compiler import SQLCompiler
+from django.db.models.sql.compiler import SQLCompiler, SQLUpdateCompiler
 from django.db.models.sql.constants import MULTI, SINGLE
 
 from .. import keys, options
@@ -26,6 +30,16 @@ from . import conf
 
 _OPTION = "cachematic_option"  # On the Query, which Django copies whole: False, or (ttl,).
 _LISTS = re.compile(r"%s(?:, %s)+|(?<=LIMIT )\d+|(?<=OFFSET )\d+")
+
+# Django's own reads that decide a write, or are meant to reach the database. The application cannot mark them.
+_DIRECT = {
+    Collector: ("collect",),
+    Model: ("_save_table", "refresh_from_db", "validate_unique", "validate_constraints"),
+    QuerySet: ("get_or_create", "update_or_create"),
+    SQLUpdateCompiler: ("pre_sql_setup",),
+}
+_DIRECT_ON_RELATIONS = ("add", "remove", "clear", "set")
+_direct = contextvars.ContextVar("cachematic.direct", default=False)
 
 
 def _marked(queryset: Any, option: Any) -> Any:
@@ -107,7 +121,7 @@ def _caching(original: Callable[..., Any]) -> Callable[..., Any]:
         query, wrapper = compiler.query, compiler.connection
         option = _option(query)
         if (not option or chunked_fetch or result_type not in (MULTI, SINGLE) or query.select_for_update
-                or query.compiler not in ("SQLCompiler", "SQLAggregateCompiler")
+                or _direct.get() or query.compiler not in ("SQLCompiler", "SQLAggregateCompiler")
                 or getattr(query, "explain_query", None) or getattr(query, "explain_info", None)
                 or wrapper.alias != conf.setting("DATABASE")):
             return execute()
@@ -119,6 +133,8 @@ def _caching(original: Callable[..., Any]) -> Callable[..., Any]:
         if not sql:
             return execute()
         label = query.model._meta.label if query.model else "query"
+        if option[0]:  # An entry with a ttl may have read the clock, and is as old as that ttl allows.
+            form += repr(option[0])
         compiler.as_sql = lambda: compiled
         try:
             return _select(_caller(label, sql, *option), f"{label}:{keys.digest(form + sql)}", execute)
@@ -128,8 +144,41 @@ def _caching(original: Callable[..., Any]) -> Callable[..., Any]:
     return execute_sql
 
 
+def _directly(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def direct(*args: Any, **kwargs: Any) -> Any:
+        token = _direct.set(True)
+        try:
+            return method(*args, **kwargs)
+        finally:
+            _direct.reset(token)
+
+    return direct
+
+
+def _read_directly(owner: type, names: tuple[str, ...]) -> type:
+    for name in names:
+        if name in vars(owner):
+            setattr(owner, name, _directly(vars(owner)[name]))
+    return owner
+
+
+def _relations_read_directly(module: Any, name: str) -> None:
+    """Django makes a manager class for each relation, when that is first used."""
+    factory = getattr(module, name)
+    setattr(module, name, functools.wraps(factory)(
+        lambda *args, **kwargs: _read_directly(factory(*args, **kwargs), _DIRECT_ON_RELATIONS)))
+
+
 @functools.cache
 def install() -> None:
+    for owner, names in _DIRECT.items():
+        _read_directly(owner, names)
+    _relations_read_directly(related_descriptors, "create_forward_many_to_many_manager")
+    _relations_read_directly(related_descriptors, "create_reverse_many_to_one_manager")
+    if apps.is_installed("django.contrib.contenttypes"):
+        from django.contrib.contenttypes import fields
+        _relations_read_directly(fields, "create_generic_related_manager")
     SQLCompiler.execute_sql = _caching(SQLCompiler.execute_sql)
     for owner in (QuerySet, BaseManager):
         owner.cache, owner.nocache = cache, nocache
