@@ -158,6 +158,7 @@ export class Cachematic {
     if (parent) parent.pending++;
     let scope: Scope | undefined;
     try {
+      if (!this.serves) return { value: await work(), admitted: false, refusal: `the mode is ${this.defaults.mode}` };
       const usable = parent ? parent.server === server : (server.settings ?? (await server.discover()));
       scope = usable ? await Scope.reserve(server, parent) : undefined;
       if (!scope) return { value: await work(), admitted: false, refusal: 'no scope could be opened' };
@@ -181,7 +182,7 @@ export class Cachematic {
     const idleMs = whole('idleMs', given.idleMs ?? 3_600_000, 1000, 1e13);
     this.claimName(checkKey(name, 'a name'), query);
     const suffix = given.version === undefined ? '' : `@${given.version}`;
-    const family = new Family(this.parts, name, query.replace(/[\s;]+$/, ''), idleMs, suffix);
+    const family = new Family(this.parts, name, query.replace(/[\s;]+$/, ''), idleMs, suffix, this.serves);
     this.families.push(family);
     return Object.assign((...args: Args) => family.get(args) as Promise<Row[]>, {
       key: (...args: Args) => family.key(args),
@@ -191,8 +192,11 @@ export class Cachematic {
 
   /** Runs one request, whose cached reads see its own writes. `session` names its user, for the advice. */
   request<Result>(work: () => Result, { session }: { session?: string | undefined } = {}): Result {
+    const outer = currentContext();
+    // A request inside another, as when the middleware is mounted twice, shares its writes.
+    const request = outer?.request ?? new Request();
     // A session's id is often a credential, so the server gets only its digest.
-    return runWith({ request: new Request(session === undefined ? undefined : digest(String(session))) }, work);
+    return runWith({ request, session: session === undefined ? outer?.session : digest(String(session)) }, work);
   }
 
   /** `request` as middleware for Express and Connect. */
@@ -246,6 +250,11 @@ export class Cachematic {
       this.store.close();
     });
     return this.closing;
+  }
+
+  /** Whether the client's mode lets maintained results and scopes, which have none of their own, use the cache. */
+  private get serves(): boolean {
+    return this.defaults.mode !== 'off' && this.defaults.mode !== 'observe';
   }
 
   private define(fn: unknown, name: string, given: object, isMethod: boolean): Definition {

@@ -6,6 +6,8 @@ import type { Request } from './postgres/writes';
 export interface Context {
   readonly scope?: Scope | undefined;
   readonly request?: Request | undefined;
+  /** The digest of the request's session. */
+  readonly session?: string | undefined;
   /** Cached functions simply run. */
   readonly bypass?: boolean;
 }

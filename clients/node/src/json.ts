@@ -6,6 +6,7 @@ import { types } from 'node:util';
 
 const TAG = '$cachematic';
 const MAX_DEPTH = 200;
+const INDEX = /^(?:0|[1-9]\d*)$/;
 
 /** A part of a value that would not come back as it went in. */
 export class Unencodable extends Error {
@@ -64,7 +65,12 @@ function writeRecord(record: object, depth: number, substitute: Substitute): str
 function writeObject(value: object, depth: number, substitute: Substitute): string {
   if (depth > MAX_DEPTH) throw new Unencodable(`a cycle, or data nested more than ${MAX_DEPTH} deep`);
   if (types.isProxy(value)) throw new Unencodable('a proxy');
-  if (Array.isArray(value) && className(value) === 'Array') return writeArray(value, depth, substitute);
+  if (Array.isArray(value) && className(value) === 'Array') {
+    // Indexes are listed first.
+    const last = Object.keys(value).at(-1);
+    if (last !== undefined && !INDEX.test(last)) throw new Unencodable(`an array with the property ${last}`);
+    return writeArray(value, depth, substitute);
+  }
   // Not compared with Object.prototype, as test runners give each file a realm of its own.
   const prototype: unknown = Object.getPrototypeOf(value);
   if (prototype === null || (Object.getPrototypeOf(prototype) === null && className(value) === 'Object')) {
@@ -72,6 +78,8 @@ function writeObject(value: object, depth: number, substitute: Substitute): stri
   }
   if (Buffer.isBuffer(value)) return tagged('bytes', `"${value.toString('base64')}"`);
   const name = className(value);
+  const [added] = name === 'Date' || name === 'Map' || name === 'Set' ? Object.keys(value) : [];
+  if (added !== undefined) throw new Unencodable(`a ${name} with the property ${added}`);
   if (name === 'Date' && types.isDate(value)) return tagged('date', JSON.stringify(value));
   if (name === 'Map' && types.isMap(value)) return tagged('map', writeArray([...value], depth, substitute));
   if (name === 'Set' && types.isSet(value)) return tagged('set', writeArray([...value], depth, substitute));

@@ -39,6 +39,7 @@ export class Family {
     private readonly query: string,
     private readonly idleMs: number,
     private readonly suffix: string,
+    private readonly serves: boolean,
   ) {
     this.renewer = new Periodic(Math.min(idleMs / 3, 60_000), () => this.renew());
   }
@@ -56,11 +57,11 @@ export class Family {
     const key = this.key(args);
     const context = currentContext();
     const scope = openScope(context);
-    const subject = { key, name: this.name, session: context?.request?.session };
+    const subject = { key, name: this.name, session: context?.session };
     const startedAt = performance.now();
     if (scope) scope.pending++;
     try {
-      const permitted = await lookup.permits(context, undefined);
+      const permitted = this.serves && (await lookup.permits(context, undefined));
       const nearby = permitted ? lookup.nearby(key, context) : undefined;
       const [stored] = nearby || !permitted ? [nearby] : await lookup.fetch([key]);
       const rows = stored ? decodeMaintained(stored) : NO_VALUE;

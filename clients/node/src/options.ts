@@ -33,7 +33,7 @@ export interface CachematicOptions {
   reportIntervalMs?: number;
   /** False: nothing is reported, so the server has no hit rates and no advice. */
   report?: boolean;
-  /** The default for every function. Default: `cache`. */
+  /** The default for every function; `off` and `observe` also cover maintained results and scopes. Default: `cache`. */
   mode?: Mode;
   /** The default for every function. Default: 10000. */
   leaseMs?: number;

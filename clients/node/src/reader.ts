@@ -34,7 +34,7 @@ interface Caller {
 }
 
 function subjectOf({ key, policy }: Call, context: Context | undefined): Subject {
-  return { key, name: policy.name, session: context?.request?.session };
+  return { key, name: policy.name, session: context?.session };
 }
 
 export class Reader {

@@ -43,6 +43,22 @@ describe('a maintained family', () => {
     await wall.unmaintain(2);
   });
 
+  for (const mode of ['off', 'observe']) {
+    it(`only runs the query, and admits no scope, if the client's mode is ${mode}`, async (t) => {
+      const { cache, client, stored } = await fixture(t);
+      const wall = cache.maintained(mode, WALL);
+      const rows = await wall(1);
+      await sync();
+      const other = await client({ mode });
+      const plain = other.cache.maintained(mode, WALL);
+      assert.deepEqual([await plain(1), await plain(2)], [rows, [{ id: 3, title: 'three' }]]);
+      const { value, admitted } = await other.cache.scope('own', () => other.readTitle(1));
+      await sync();
+      await wall.unmaintain(1);
+      assert.deepEqual([other.cache.stats.bypass, await stored(`${mode}:2`), value, admitted], [2, null, 'one', false]);
+    });
+  }
+
   it('binds its arguments, and keeps their keys apart', async (t) => {
     const { cache } = await fixture(t);
     const find = cache.maintained('find', 'SELECT id FROM posts WHERE title IN ($1, $2)');

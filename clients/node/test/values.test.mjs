@@ -42,6 +42,8 @@ describe('the stored form', () => {
       [(async function* () {})(), /a stream or an iterator/],
       [[new (class Post {})()], /\[0\] is an instance of Post/],
       [new (class Rows extends Array {})(), /an instance of Rows/],
+      [Object.assign([1], { total: 9 }), /an array with the property total/],
+      [Object.assign(new Map(), { total: 9 }), /a Map with the property total/],
       [{ load() {} }, /\.load is a function/],
       [lazy, /author is a getter/],
       [new Proxy({}, {}), /a proxy/],

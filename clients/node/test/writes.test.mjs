@@ -44,6 +44,24 @@ for (const [name, route] of Object.entries(routes)) {
       });
     });
 
+    it('shares its writes with a request inside it', async (t) => {
+      const { cache, pool, title } = await fixture(t, { route });
+      await title(1);
+      const client = await pool.connect();
+      await cache.request(async () => {
+        await client.query(`BEGIN; UPDATE posts SET title = 'draft'`);
+        await cache.request(() => title(1), { session: 'inner' });
+        await client.query('ROLLBACK');
+      });
+      await cache.request(async () => {
+        await cache.request(() => client.query(`BEGIN; UPDATE posts SET title = 'draft'`));
+        await title(1);
+        await client.query('ROLLBACK');
+      });
+      client.release();
+      assert.deepEqual([cache.stats.hit, cache.stats.bypass], [0, 2]);
+    });
+
     it('sees a write that a cached function made', async (t) => {
       const { cache, pool, title } = await fixture(t, { route });
       await cache.request(async () => {

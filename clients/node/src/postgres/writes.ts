@@ -7,8 +7,6 @@ export class Request {
   commits = 0;
   /** Connections on which a write of this request is not yet committed or rolled back. */
   readonly writers = new Set<PoolClient>();
-
-  constructor(readonly session: string | undefined) {}
 }
 
 const uncommitted = new WeakMap<PoolClient, Set<Request>>();
