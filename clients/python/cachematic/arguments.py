@@ -69,7 +69,8 @@ class KeyMaker:
         tail = suffix(self._version, self._vary, mapped)
         if callable(self._key):
             return keys.checked(keys.checked(self._key(*args, **kwargs)) + tail)
-        names, forms = self._names, []
+        names = self._names
+        forms: list[str] = []
         if kwargs or not self._all_positional or len(args) != len(names):
             if self._wrapped and self._key is None:
                 names, args, forms = self._as_given(args, kwargs)

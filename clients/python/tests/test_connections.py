@@ -198,3 +198,17 @@ def test_a_method_can_say_where_its_connection_is(stack, cache, drivers):
             return one(self.connection, TITLE, post)
 
     assert [traced(Repository().title, 1)[1] for _ in range(2)] == ["miss", "hit"]
+
+
+@pytest.mark.parametrize("kind", ["psycopg", "psycopg2"])
+def test_a_rollback_to_a_savepoint_leaves_the_transaction_usable(cache, drivers, dsn, kind):
+    @cache.cached(name="undoing")
+    def undoing(connection, name):
+        one(connection, "SAVEPOINT within")
+        one(connection, f"ROLLBACK TO {name}")
+        return one(connection, TITLE, 1)
+
+    connection = drivers.connect(kind, dsn)
+    one(connection, "SAVEPOINT before")
+    assert [traced(undoing, connection, name) for name in ("before", "within")] == [("one", "refused"), ("one", "miss")]
+    assert_no_scope(connection)

@@ -140,6 +140,13 @@ def test_transactions(either_way):
         assert traced(title, 1) == ("one", "bypass")
 
 
+def test_a_rollback_to_a_savepoint_from_before_the_scope():
+    with transaction.atomic():
+        savepoint = transaction.savepoint()
+        undoing = cached(name="undoing")(lambda: transaction.savepoint_rollback(savepoint) or title_of(1))
+        assert (traced(undoing), title_of(2)) == (("one", "refused"), "two")
+
+
 def test_a_stored_procedure_counts_as_a_write(stack):
     stack.write("CREATE FUNCTION retitle() RETURNS void LANGUAGE sql AS $$UPDATE blog_post SET title = 'mine'$$")
     title = cached(title_of)
@@ -408,6 +415,22 @@ def test_a_response_that_is_not_for_everyone_is_refused(caplog, view, reason):
     client = serving(cached_view(view))
     assert [status(client.get("/")) for _ in range(2)] == ["fwd=bypass"] * 2
     assert [reason in warning for warning in warnings(caplog)] == [True]
+
+
+def test_a_request_whose_user_is_a_property_needs_per_user():
+    class Wrapper:  # Like Django REST framework's.
+        user = property(lambda self: self._request.user)
+
+        def __init__(self, request):
+            self._request = request
+
+        def __getattr__(self, name):
+            return getattr(self._request, name)
+
+    for per_user, outcomes in [(False, ["fwd=bypass"] * 2), (True, ["fwd=miss", "hit"])]:
+        view = cached_view(lambda request: HttpResponse(str(request.user)), per_user=per_user)
+        client = serving(lambda request: view(Wrapper(request)))
+        assert [status(client.get("/")) for _ in range(2)] == outcomes
 
 
 def test_a_view_for_each_user_and_header():

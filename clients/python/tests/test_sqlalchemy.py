@@ -149,6 +149,29 @@ def test_a_session_reads_its_own_writes(session, title):
     assert traced(title, session, 1)[1] == "hit"
 
 
+def test_a_session_in_the_transaction_of_a_connection_reads_its_writes(engine, session, title):
+    title(session, 1)
+    with engine.connect() as connection, connection.begin() as transaction:
+        early, writer, late = (orm.Session(connection) for _ in range(3))
+        assert traced(title, early, 1) == ("one", "hit")
+        writer.get(Post, 1).title = "mine"
+        writer.commit()
+        assert [traced(title, each, 1) for each in (early, writer, late)] == [("mine", "bypass")] * 3
+        transaction.rollback()
+
+
+def test_a_rollback_to_a_savepoint_from_before_the_scope(session, cache, title):
+    @cache.cached
+    def undoing(session):
+        session.get_nested_transaction().rollback()
+        return session.get(Post, 1).title
+
+    session.connection()
+    session.begin_nested()
+    assert traced(undoing, session) == ("one", "refused")
+    assert traced(title, session, 2) == ("two", "miss")
+
+
 @pytest.mark.parametrize("ending", ["commit", "rollback", "close"])
 def test_a_session_that_gives_its_connection_back_inside_the_scope(engine, session, cache, ending):
     @cache.cached

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable, Hashable
 from typing import Any
 
 from sqlalchemy import event
-from sqlalchemy.engine import Engine
+from sqlalchemy.engine import Connection, Engine
 from sqlalchemy.orm import Session, attributes, scoped_session
 from sqlalchemy.orm.collections import collection_adapter
 
@@ -41,7 +41,7 @@ class _SessionLink(Link):
 
 
 def _loaded(instance: Any) -> dict[str, Any]:
-    state = attributes.instance_state(instance)
+    state = instance._sa_instance_state
     loaded = {each.key: state.dict[each.key] for each in state.mapper.column_attrs if each.key in state.dict}
     for relation in state.mapper.relationships:
         if relation.key in state.dict:
@@ -53,7 +53,7 @@ def _loaded(instance: Any) -> dict[str, Any]:
 def _restore(held: list[tuple[Any, dict[str, Any]]]) -> None:
     """Loading again would not do: a lazy relation would be left out, and a filtered one would come back whole."""
     for instance, loaded in held:
-        state = attributes.instance_state(instance)
+        state = instance._sa_instance_state
         if state.persistent and not state.modified:
             for name, value in loaded.items():
                 attributes.set_committed_value(instance, name, value)
@@ -72,7 +72,8 @@ class _Borrowed(sources.Source):
         yield _SessionLink(_raw(connection), self._session)
 
     def in_transaction(self) -> bool:
-        return bool(self._session.in_transaction())
+        bind = self._session.bind
+        return bool(self._session.in_transaction() or (isinstance(bind, Connection) and bind.in_transaction()))
 
     def manages_transaction(self) -> bool:
         return True
@@ -82,7 +83,10 @@ class _Borrowed(sources.Source):
         return bool(session.new or session.deleted or session.dirty)
 
     def trail(self) -> Trail:
-        return _trail(self._session)
+        trail = _trail(self._session)
+        if isinstance(self._session.bind, Connection):
+            trail.suspect = True  # Others may write in the same transaction, which also outlives the session's own.
+        return trail
 
     def shared(self) -> Hashable:
         return id(self._session)
@@ -139,6 +143,7 @@ def _before_execute(connection: Any, cursor: Any, statement: str, *_: Any) -> No
         connection.info[_TRAIL].note_write()
     if scope.current():
         scope.note_statement(_raw(connection), writes)
+        scope.note_savepoint(statement)
 
 
 def _before_release(connection: Any) -> None:

@@ -15,6 +15,7 @@ from typing import Any
 from ..errors import Uncacheable, log
 from ..runtime import Runtime
 from .link import ACTIVE, FAILED, GONE, IDLE, IN_TRANSACTION, Link
+from .statements import savepoint
 
 MAX_DEPTH = 128
 OWN_WRITES = "the transaction has written, or keeps one snapshot"
@@ -78,6 +79,16 @@ def note_statement(raw: Any, writes: bool) -> None:
             note_write()
 
 
+def note_savepoint(sql: object) -> None:
+    """A rollback to an earlier savepoint closes the scope, and end_scope() would then fail the caller's transaction."""
+    if (scope := current()) and (found := savepoint(sql)):
+        name, rolls_back = found
+        if not rolls_back:
+            scope.savepoints.add(name)
+        elif name not in scope.savepoints:
+            scope.refuse("it rolled back to a savepoint from before its scope began")
+
+
 def note_write() -> None:
     if scope := current():
         scope.outermost.may_have_written = True
@@ -99,6 +110,7 @@ class Scope:
         self.may_have_written = False
         self.uncached_inside = False  # Inner calls just run.
         self.closed = False
+        self.savepoints: set[str] = set()  # Those that were set inside it.
         self._hits: set[str] = set()
         self._inner: Scope | None = None
         self._in_transaction = False

@@ -24,6 +24,9 @@ _HARMLESS = frozenset("""
     to_jsonb to_tsquery to_tsvector trim ts_rank unnest upper websearch_to_tsquery
 """.split())
 _MAX_REMEMBERED = 8192
+_SAVEPOINT = re.compile(r"""
+    \s*(?: savepoint | (?P<back>rollback)(?:\s+(?:work|transaction))?\s+to(?:\s+savepoint)? )\s+(?P<name>"[^"]+"|\w+)
+""", re.VERBOSE | re.IGNORECASE)
 
 
 def may_write(sql: object) -> bool:
@@ -49,6 +52,14 @@ def _may_write(sql: str) -> bool:
 
 
 _remembered = functools.lru_cache(maxsize=2048)(_may_write)
+
+
+def savepoint(sql: object) -> tuple[str, bool] | None:
+    """The savepoint that a statement sets or rolls back to, and whether it rolls back."""
+    if isinstance(sql, bytes):
+        sql = sql.decode("latin-1")
+    found = _SAVEPOINT.match(sql) if isinstance(sql, str) else None
+    return (found["name"], bool(found["back"])) if found else None
 
 
 def with_placeholders(sql: str) -> tuple[str, list[int]]:

@@ -40,6 +40,7 @@ def _noting(method: Callable[..., Any]) -> Callable[..., Any]:
             sql: Any = args[0] if args else kwargs.get("query")
             text = sql.as_string(cursor) if hasattr(sql, "as_string") else sql
             scope.note_statement(cursor.connection, may_write(text))
+            scope.note_savepoint(text)
         return method(cursor, *args, **kwargs)
 
     return noted
@@ -73,8 +74,10 @@ def _profile(frame: Any, event: str, function: Any) -> None:
         if isinstance(cursor, sys.modules["psycopg2.extensions"].cursor):
             if event == "c_call":
                 scope.note_statement(cursor.connection, False)
-            elif event == "c_return" and may_write(cursor.query):
-                scope.note_write()
+            elif event == "c_return":
+                scope.note_savepoint(cursor.query)
+                if may_write(cursor.query):
+                    scope.note_write()
 
 
 def watch_psycopg2() -> Callable[[], None]:

@@ -114,6 +114,7 @@ def _note(wrapper: Any, writes: bool) -> None:
 
 def _watch(execute: Callable[..., Any], sql: Any, params: Any, many: bool, context: dict[str, Any]) -> Any:
     _note(context["connection"], may_write(sql))
+    scope.note_savepoint(sql)
     return execute(sql, params, many, context)
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar, overload
 
@@ -103,6 +104,9 @@ def _noting_use(request: Any, names: Iterable[str]) -> Iterator[set[str]]:
                else SimpleLazyObject(functools.partial(noting, name, value)) for name, value in originals.items()}
     marks = {mark: request.META.pop(mark) for mark in _CSRF_MARKS if mark in request.META}
     vars(request).update(proxies)
+    for name in originals:
+        if inspect.isdatadescriptor(getattr(type(request), name, None)):  # No proxy can take a property's place.
+            noting(name, None)
     try:
         yield used
     finally:
