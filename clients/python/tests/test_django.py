@@ -7,7 +7,7 @@ import sys
 
 import django
 import pytest
-from asgiref.sync import sync_to_async
+from asgiref.sync import ThreadSensitiveContext, async_to_sync, sync_to_async
 from django.conf import settings
 from django.core import checks
 from django.core.management import call_command
@@ -241,6 +241,38 @@ def test_an_async_function(stack):
         return values, [event.outcome for event in events]
 
     assert asyncio.run(main()) == (["one", "one", "new"], ["miss", "hit", "miss"])
+
+
+@pytest.mark.parametrize("server", ["none", "asgi", "wsgi"])
+def test_an_async_function_that_starts_tasks(stack, server):
+    left = []
+
+    @cached(key="inner:{post}")
+    async def inner(post):
+        return await asyncio.wait_for(sync_to_async(title_of)(post), 10)
+
+    async def later(ended):
+        await ended.wait()
+        return await sync_to_async(title_of)(1)
+
+    @cached(key="outer")
+    async def outer(ended):
+        left.append(asyncio.create_task(later(ended)))
+        return await asyncio.wait_for(asyncio.gather(inner(1), sync_to_async(title_of)(2)), 10)
+
+    async def main():
+        async with ThreadSensitiveContext() if server == "asgi" else contextlib.nullcontext():
+            ended = asyncio.Event()
+            values = [await outer(ended), await outer(ended)]
+            stack.write("UPDATE blog_post SET title = 'new' WHERE id = 2")
+            values.append(await outer(ended))
+            ended.set()
+            values.append(await asyncio.gather(*left))
+            await sync_to_async(connections.close_all)()
+            return values
+
+    values = async_to_sync(main)() if server == "wsgi" else asyncio.run(main())
+    assert values == [["one", "two"], ["one", "two"], ["one", "new"], ["one", "one"]]
 
 
 def test_a_hot_entry_is_recomputed_on_a_connection_of_its_own(stack):

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar, overload
 
-from asgiref.sync import async_to_sync, sync_to_async
+from asgiref.sync import sync_to_async
 from django.http import HttpResponse
 from django.utils import timezone, translation
 from django.utils.cache import cc_delim_re
@@ -16,7 +16,7 @@ from django.utils.functional import SimpleLazyObject
 from .. import arguments, keys
 from ..errors import Uncacheable
 from ..function import CachedFunction
-from . import conf
+from . import conf, threads
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -34,7 +34,7 @@ def _in_orm_thread(function: Callable[..., Any], decorate: Callable[[Any], Any])
         return decorate(function)
 
     def blocking(*args: Any, **kwargs: Any) -> Any:
-        return async_to_sync(function)(*args, **kwargs)
+        return threads.wait_for(function, args, kwargs)
 
     vars(blocking)["cachematic_adapts"] = function
     decorated = decorate(functools.wraps(function, updated=())(blocking))
