@@ -139,7 +139,7 @@ class Cachematic:
         twin = earlier is not own and inspect.unwrap(earlier) is inspect.unwrap(own)
         inner = getattr(target, "__closure__", None) and "<locals>" in name
         if inner or "<lambda>" in name or hasattr(target, "__self__"):
-            twin = name in self._closures
+            twin = twin or name in self._closures
             self._closures.add(name)
         if twin:
             raise ConfigurationError(f"two cached functions are called {name}; give each a name or a key")
