@@ -15,7 +15,12 @@ namespace {
 void narrow_by_join(Recording& recording, JoinLog& join) {
   if (join.node == nullptr) return;
   settle(join);
-  const auto& [outer, inner] = join.sides;
+  auto& [outer, inner] = join.sides;
+  // A side that once ran to its end is taken to give the same keys again, which under other settings it need not.
+  if (recording.outline->repeats_stable && recording.scope->ran_volatile) {
+    outer.spoiled |= join.outline->reruns;
+    inner.spoiled |= join.outline->reruns || IsA(join.node, NestLoopState);
+  }
   if (outer.spoiled && inner.spoiled) return;
   const int producer = outer.spoiled || (!inner.spoiled && inner.rows < outer.rows) ? 1 : 0;
   const pg::Array<JoinKey>& keys = join.outline->sides[producer].keys;
@@ -45,7 +50,7 @@ void add_reads(Recording& recording, Scope& scope) {
   if (recording.enclosing != 0) statement = still_recording(scope, recording.enclosing) ? recording.enclosing : 0;
   for (std::size_t i = 0; i < outline.scans.size(); i++) {
     scope.record.use_statement(recording.use, outline.scans[i]->exact);
-    if (recording.scans[i] != nullptr) recording.scans[i]->harvest(scope, statement);
+    if (recording.scans[i] != nullptr) recording.scans[i]->harvest(scope, statement, outline.repeats_stable);
   }
 }
 

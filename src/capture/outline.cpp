@@ -58,6 +58,7 @@ class Outliner {
     check_stack_depth();
     outline_.node_count = std::max(outline_.node_count, plan->plan_node_id + 1);
     outline_.shape = outline_.shape * 31 + nodeTag(plan);
+    reruns_ |= place.reruns;
     outline_.opaque |= IsA(plan, CustomScan);
     outline_.ordered |= gives_a_sequence(plan);
     outline_.plain &= scans_table(plan) || IsA(plan, BitmapIndexScan) || IsA(plan, BitmapOr) || IsA(plan, BitmapAnd) ||
@@ -83,6 +84,8 @@ class Outliner {
     }
   }
 
+  bool reruns() const { return reruns_; }
+
  private:
   Plan* subplan(int id) const { return pg::nth<Plan>(statement_->subplans, id - 1); }
 
@@ -99,6 +102,7 @@ class Outliner {
   Outline& outline_;
   const PlannedStmt* statement_;
   Bitmapset* once_ = nullptr;  // the subplans that run at most once
+  bool reruns_ = false;
 };
 
 bool only_passes_columns_on(const Plan* plan) {
@@ -106,6 +110,14 @@ bool only_passes_columns_on(const Plan* plan) {
     if (!IsA(target->expr, Var) && !IsA(target->expr, Const)) return false;
   }
   return true;
+}
+
+bool only_immutable(const Mentions& mentions) {
+  constexpr uint32 kInputs =
+      Mentions::kClock | Mentions::kSample | Mentions::kSession | Mentions::kObjectNames | Mentions::kRole;
+  const auto immutable = [](Oid function) { return pg::describe_function(function).immutable; };
+  return (mentions.flags & kInputs) == 0 && std::ranges::all_of(mentions.called, immutable) &&
+         std::ranges::all_of(mentions.operators, immutable);
 }
 
 Outline& build(const PlannedStmt* statement) {
@@ -129,6 +141,7 @@ Outline& build(const PlannedStmt* statement) {
   Outliner outliner(outline, statement);
   outliner.visit(root, {false, false});
   outliner.visit_subplans();
+  outline.stable = outline.repeats_stable = outliner.reruns() && !only_immutable(mentions);
   outline.plain &= !outline.reliance.runs_users_code && only_passes_columns_on(root);
   for (ScanOutline* scan : outline.scans) {
     scan->read = Template::of(scan->read.form);

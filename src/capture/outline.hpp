@@ -105,7 +105,9 @@ struct Outline {
   bool opaque;   // a custom scan hides what it reads
   bool plain;    // one exact scan and nothing else, so any match is certain
   bool ordered;  // the order of its rows is part of its answer
-  bool stable;   // some scan has a stable argument
+  // It runs some node more than once, and not all that it calls is immutable.
+  bool repeats_stable;
+  bool stable;  // that, or some scan has a stable argument
   int node_count;
   pg::Array<ScanOutline*> scans;
   pg::Array<JoinOutline> joins;

@@ -13,6 +13,8 @@ class RowLog {
   bool add(Workspace& work);
   std::size_t size() const { return rows_.size(); }
   bool active() const { return active_; }
+  // The scan may have returned rows that were not logged.
+  void give_up() { active_ = false; }
 
   // Appends rows `from` to `to`, less those that the narrowings among `arguments` exclude.
   void write(pg::Buffer& out, std::size_t from, std::size_t to, const pg::Value* arguments) const;

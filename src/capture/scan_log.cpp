@@ -197,21 +197,34 @@ void ScanLog::write(Scope& scope, uint32 statement, const Value* own, std::size_
   pg::Buffer out;
   for (std::size_t i = 0; i < count; i++) {
     values[i] = own != nullptr && own[i].presence != Presence::kUnknown ? own[i] : fixed_[i];
-    // A volatile function may have changed a setting between the query's evaluation and ours.
-    if (outline_->arguments[i].stable && scope.ran_volatile) values[i] = {};
     pg::put_value(out, outline_->arguments[i].storage, values[i]);
   }
   rows_.write(out, from, to, values);
   scope.record.add_read(outline_->read, statement, out.bytes());
 }
 
-void ScanLog::harvest(Scope& scope, uint32 statement) {
+// A setting may have changed between the query's evaluation of a value and ours, or between two runs.
+void ScanLog::distrust_settings(bool repeats_stable) {
+  bool steady = outline_->exact;
+  for (std::size_t i = 0; i < outline_->arguments.size(); i++) {
+    if (!outline_->arguments[i].stable) continue;
+    fixed_[i] = {};
+    steady = false;
+  }
+  for (const StandIn& stand_in : outline_->stand_ins) {
+    if (outline_->arguments[stand_in.argument].stable) fixed_[stand_in.set] = {};
+  }
+  if (repeats_stable && !steady && rows_complete_ && run_count_ > 1) rows_.give_up();
+}
+
+void ScanLog::harvest(Scope& scope, uint32 statement, bool repeats_stable) {
   const pg::Form& form = outline_->read.form;
   // The scope is ending inside this very scan, whose present run is not logged yet.
   if (in_call_) return scope.record.add_whole_read(form.table, form.layout, form.any_update, form.columns);
   if (has_own_zone_abbreviations() && names_a_zone(form))
     return scope.record.add_whole_read(form.table, form.layout, form.any_update, form.columns);
   end_run();
+  if (scope.ran_volatile) distrust_settings(repeats_stable);
   if (run_count_ == runs_.size() && (outline_->loops || run_count_ <= 1)) {
     for (std::size_t i = 0; i < runs_.size(); i++) {
       write(scope, statement, runs_[i].values, runs_[i].first_row,

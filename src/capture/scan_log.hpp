@@ -19,8 +19,8 @@ class ScanLog {
   void bound(const Target& target, TupleTableSlot* last, const AttrNumber* columns);
   void bound_run(const Target& target, TupleTableSlot* last, const AttrNumber* columns);
 
-  // Adds a read for each run, or one for all if there were many.
-  void harvest(Scope& scope, uint32 statement);
+  // Adds a read for each run, or one for all if there were many. `repeats_stable` is the plan's.
+  void harvest(Scope& scope, uint32 statement, bool repeats_stable);
 
  private:
   struct Run {
@@ -30,6 +30,7 @@ class ScanLog {
 
   void begin_run();
   void evaluate_fixed();
+  void distrust_settings(bool repeats_stable);
   NullableDatum evaluate(const Argument& argument, bool& known);
   void stand_in_for_list(int argument, Datum list);
   void set_bound(pg::Value* values, const Target& target, TupleTableSlot* last, const AttrNumber* columns);

@@ -125,6 +125,29 @@ LOOPS = [
          needless("INSERT INTO loans VALUES (99, 50, 1)"), drop("DELETE FROM loans WHERE book = 11")),
 ]
 
+# A scan with no parameters runs to its end under one setting, and again under another.
+BORN = "a.born = current_setting('app.born')::int"
+UNBUFFERED = f"{LOOP}; {NO_INDEXES}; SET enable_material = off"
+RERUNS = [
+    Case("rows of a run under another setting",
+         "BEGIN; SET LOCAL app.born = 1901; DECLARE c NO SCROLL CURSOR FOR SELECT name FROM books"
+         f" LEFT JOIN authors a ON {BORN}; FETCH 2 c; SET LOCAL app.born = 1905; FETCH ALL c; COMMIT",
+         drop("DELETE FROM authors WHERE id = 5"), reader=UNBUFFERED),
+    Case("rows of a run outside the function that fetched first",
+         "BEGIN; DECLARE c NO SCROLL CURSOR FOR SELECT name FROM books LEFT JOIN authors ON wanted(born);"
+         " SELECT skip_two('c'); FETCH ALL c; COMMIT", drop("DELETE FROM authors WHERE id = 5"),
+         reader=f"{UNBUFFERED}; SET app.born = 1905",
+         setup=LIBRARY + "CREATE FUNCTION wanted(int) RETURNS bool LANGUAGE plpgsql STABLE AS"
+         " $$BEGIN RETURN $1 = current_setting('app.born')::int; END$$;"
+         " CREATE FUNCTION skip_two(c refcursor) RETURNS void LANGUAGE plpgsql STABLE SET app.born = 1901 AS"
+         " 'BEGIN MOVE FORWARD 2 IN c; END'"),
+    Case("keys of a run under another setting",
+         "BEGIN; SET LOCAL app.born = 1901; DECLARE c NO SCROLL CURSOR FOR SELECT (SELECT sum(price) FROM books b"
+         f" JOIN authors a ON a.id = b.author WHERE {BORN} AND price >= n) FROM (VALUES (0), (1)) v (n);"
+         " FETCH c; SET LOCAL app.born = 1905; FETCH c; COMMIT",
+         drop("UPDATE books SET price = 1 WHERE id = 21"), reader=UNBUFFERED),
+]
+
 LIMITS = [
     Case("a sort", "SELECT title FROM books ORDER BY price DESC LIMIT 3",
          keep("UPDATE books SET price = 369 WHERE id = 1"), keep("DELETE FROM books WHERE id = 36"),
@@ -214,7 +237,7 @@ def test_whichever_join_is_picked(site, case, join):
 
 
 @pytest.mark.parametrize("full_rows", [True, False], ids=["full", "keyed"])
-@each(JOIN_RULES + LOOPS + LIMITS)
+@each(JOIN_RULES + LOOPS + RERUNS + LIMITS)
 def test_rule(site, case, full_rows):
     case.check(site, full_rows=full_rows)
 

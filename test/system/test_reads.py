@@ -128,6 +128,11 @@ SCANS = [
          reader=f"{NO_INDEXES}; SET app.author = 2; SET ROLE clerk",
          setup=TENANTS + "; CREATE FUNCTION first_of(c refcursor) RETURNS text LANGUAGE plpgsql STABLE"
          " SET app.author = 1 AS 'DECLARE title text; BEGIN FETCH c INTO title; RETURN title; END'"),
+    Case("a long list that changes under a cursor",
+         "BEGIN; SET LOCAL app.last = 0; DECLARE c NO SCROLL CURSOR FOR SELECT title FROM books"
+         " WHERE id = ANY (array_fill(current_setting('app.last')::int, '{9000}')); FETCH c;"
+         " SET LOCAL app.last = 9; FETCH ALL c; COMMIT",
+         drop("UPDATE books SET title = 'other' WHERE id = 9"), reader=NO_INDEXES),
     Case("a cursor under one setting",
          "BEGIN; DECLARE c NO SCROLL CURSOR FOR SELECT title FROM books; FETCH c; FETCH ALL c; COMMIT",
          keep("UPDATE books SET title = 'other' WHERE id = 9"), setup=TENANTS,
