@@ -19,6 +19,8 @@ namespace {
 using pg::as;
 
 constexpr std::size_t kMaxJoinKeys = 4;
+constexpr std::size_t kMaxFilterBytes = std::size_t{32} << 10U;
+constexpr std::size_t kFilterNodeBytes = 32;
 
 // A test on a node's output, on its way down.
 struct Filter {
@@ -52,6 +54,17 @@ Node* through_targets(const Plan* plan, Node* expression) {
   return pg::rewrite(expression, [&](Node* node) -> Node* {
     return IsA(node, Var) ? as<Node>(pg::nth<TargetEntry>(plan->targetlist, as<Var>(node)->varattno - 1)->expr)
                           : nullptr;
+  });
+}
+
+// A node computes each of its columns once, but a filter repeats that for each mention, and so can double at each node.
+bool too_large(Node* expression) {
+  std::size_t bytes = 0;
+  return pg::any_node(expression, [&](Node* at) {
+    bytes += kFilterNodeBytes;
+    if (const auto* value = as<Const>(at); IsA(at, Const) && !value->constisnull)
+      bytes += datumGetSize(value->constvalue, value->constbyval, value->constlen);
+    return bytes > kMaxFilterBytes;
   });
 }
 
@@ -119,7 +132,7 @@ Plan* passes_to(Plan* plan, const Filter& filter, Node* input) {
 void follow(const Outline& outline, Plan* plan, const Filter& filter, pg::Array<Landing>& landings) {
   check_stack_depth();
   Node* input = through_targets(plan, filter.expression);
-  if (!pg::has_vars(input)) return;
+  if (too_large(input) || !pg::has_vars(input)) return;
   const auto node = static_cast<std::size_t>(plan->plan_node_id);
   if (const int scan = node < outline.scan_at.size() ? outline.scan_at[node] - 1 : -1; scan >= 0) {
     Node* expression = outline.scans[scan]->in_table_terms(input);

@@ -123,6 +123,8 @@ void ScanLog::evaluate_fixed() {
     if (!known) continue;
     fixed_[i] = work_->keep(value.value, value.isnull, argument.storage);
     if (fixed_[i].presence == Presence::kUnknown) stand_in_for_list(static_cast<int>(i), value.value);
+    if (argument.source == Source::kComputed && !value.isnull && !argument.storage.by_value)
+      pfree(DatumGetPointer(value.value));
   }
   MemoryContextSwitchTo(caller);
 }
@@ -201,6 +203,8 @@ void ScanLog::write(Scope& scope, uint32 statement, const Value* own, std::size_
   }
   rows_.write(out, from, to, values);
   scope.record.add_read(outline_->read, statement, out.bytes());
+  pfree(out.data());
+  pfree(values);
 }
 
 // A setting may have changed between the query's evaluation of a value and ours, or between two runs.

@@ -1,4 +1,4 @@
-"""Values of megabytes, in a changed row or computed from a read's arguments, must not hurt the invalidator."""
+"""Values of megabytes, in a changed row or computed from a read's arguments, must not hurt the server."""
 
 import re
 from pathlib import Path
@@ -106,3 +106,39 @@ def test_a_range_whose_end_is_larger_than_any_argument(new_stack):
     stack.sql("INSERT INTO words VALUES (3, 'y')")
     cache.sync()
     assert not cache.holds("k")
+
+
+def backend_growth(cache, query):
+    """How much more memory the query takes in a scope than outside one."""
+    cache.connection.execute(query)
+    pid = cache.connection.info.backend_pid
+    before = peak_memory(pid)
+    cache.fill("k", query)
+    return peak_memory(pid) - before
+
+
+def test_a_sort_key_that_doubles_in_each_subquery(stack, cache):
+    stack.sql("CREATE TABLE numbers (id int PRIMARY KEY, x float8); INSERT INTO numbers VALUES (1, 1), (2, 2)")
+    source = "numbers"
+    for _ in range(17):
+        source = f"(SELECT x + x AS x FROM {source} OFFSET 0) s"
+    assert backend_growth(cache, f"SELECT x FROM {source} ORDER BY x LIMIT 1") < 20 << 20
+    stack.sql("INSERT INTO numbers VALUES (3, 0)")
+    cache.sync()
+    assert not cache.holds("k")
+
+
+def test_the_values_of_a_scan_are_not_held_once_for_each_run(stack, cache):
+    stack.sql("CREATE TABLE words (id int PRIMARY KEY, word text)")
+    tests = " AND ".join(f"word <> repeat('{letter}', 30000)" for letter in "abcdefghijklmnopqrstuvwxyz")
+    query = f"SELECT (SELECT count(*) FROM words WHERE id = n AND {tests}) FROM generate_series(1, 128) n"
+    assert backend_growth(cache, query) < 20 << 20
+
+
+def test_a_stable_value_is_not_held_once_for_each_partition(stack, cache):
+    stack.sql("CREATE TABLE words (id int, word text) PARTITION BY LIST (id)")
+    for n in range(40):
+        stack.sql(f"CREATE TABLE words_{n} PARTITION OF words FOR VALUES IN ({n})")
+    cache.connection.execute("SET app.letter = 'x'")
+    query = "SELECT id FROM words WHERE (word = repeat(current_setting('app.letter'), 2000000)) IS TRUE"
+    assert backend_growth(cache, query) < 20 << 20
