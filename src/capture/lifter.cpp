@@ -83,12 +83,8 @@ Node* Lifter::lift(Node* node, bool operand) {
     bool operands;
   } step{this,
          operand && (IsA(node, List) || IsA(node, RelabelType) || (!IsA(node, CaseWhen) && exprType(node) == BOOLOID))};
-  Node* copy = pg::mutate<Step>(
+  return pg::mutate<Step>(
       node, [](Node* child, Step* at) { return at->lifter->lift(child, at->operands); }, &step);
-  // A hashed list would keep the first read's values for all.
-  if (IsA(copy, ScalarArrayOpExpr))
-    as<ScalarArrayOpExpr>(copy)->hashfuncid = as<ScalarArrayOpExpr>(copy)->negfuncid = InvalidOid;
-  return copy;
 }
 
 }  // namespace cachematic::capture

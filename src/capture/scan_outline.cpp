@@ -159,6 +159,14 @@ Param* ScanOutline::add_argument(Source source, Node* expression, Oid type, Oid 
 Node* ScanOutline::in_table_terms(Node* expression) const {
   return pg::rewrite(expression, [&](Node* node) -> Node* {
     if (IsA(node, Const)) return as<Node>(copyObjectImpl(node));
+    // A hashed list would keep the first read's values for all, in memory that outlasts the template.
+    if (IsA(node, ScalarArrayOpExpr)) {
+      auto* test = makeNode(ScalarArrayOpExpr);
+      *test = *as<ScalarArrayOpExpr>(node);
+      test->hashfuncid = test->negfuncid = InvalidOid;
+      test->args = as<List>(in_table_terms(as<Node>(test->args)));
+      return as<Node>(test);
+    }
     if (!IsA(node, Var)) return nullptr;
     const Var* var = as<Var>(node);
     if (var->varno == INDEX_VAR)

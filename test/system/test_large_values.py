@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from declaring import PATIENT, Declarer
+from support import private_memory
 
 
 def peak_memory(pid):
@@ -142,3 +143,19 @@ def test_a_stable_value_is_not_held_once_for_each_partition(stack, cache):
     cache.connection.execute("SET app.letter = 'x'")
     query = "SELECT id FROM words WHERE (word = repeat(current_setting('app.letter'), 2000000)) IS TRUE"
     assert backend_growth(cache, query) < 20 << 20
+
+
+def test_a_list_in_a_sort_key_is_freed_with_its_entry(new_stack):
+    stack = new_stack(PATIENT)
+    cache = stack.cache()
+    stack.sql("CREATE TABLE items (id int PRIMARY KEY, size int); INSERT INTO items VALUES (1, 0), (2, 0)")
+    pid = stack.status()["pid"]
+    memory = []
+    # The first ones fill the room for idle templates.
+    for n in range(150):
+        pinned = ",".join(map(str, range(10 + n, 4000 + n)))
+        cache.fill("k", f"SELECT size FROM items ORDER BY id = ANY ('{{{pinned}}}') DESC LIMIT 1")
+        stack.sql("UPDATE items SET size = size + 1")
+        cache.sync()
+        memory.append(private_memory(pid))
+    assert memory[-1] - memory[80] < 5 << 20
