@@ -97,6 +97,7 @@ inline uint32 hash_identity(TupleDesc columns, const Datum* values, const bool* 
     Datum value = values[index];
     if (!nulls[index] && storage.length == -1) value = PointerGetDatum(PG_DETOAST_DATUM_PACKED(value));
     hash = hash_stored(hash, value, nulls[index], storage);
+    if (value != values[index]) pfree(DatumGetPointer(value));
   }
   return static_cast<uint32>(hash);
 }

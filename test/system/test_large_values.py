@@ -159,3 +159,9 @@ def test_a_list_in_a_sort_key_is_freed_with_its_entry(new_stack):
         cache.sync()
         memory.append(private_memory(pid))
     assert memory[-1] - memory[80] < 5 << 20
+
+
+def test_a_compressed_key_is_not_held_once_for_each_row(stack, cache):
+    stack.sql("CREATE TABLE words (word text PRIMARY KEY);"
+              "INSERT INTO words SELECT repeat('x', 100000) || n FROM generate_series(1, 600) n")
+    assert backend_growth(cache, "SELECT count(*) FROM words") < 20 << 20
