@@ -92,6 +92,14 @@ bool evaluable(Node* expression) {
   return !pg::any_node(expression, [](Node* at) { return IsA(at, Param) || !evaluable_node(at); });
 }
 
+bool names_a_zone(Node* expression) {
+  const auto by_name = [](Oid function, void* /*context*/) {
+    return function == F_TIMEZONE_TEXT_TIMESTAMP || function == F_TIMEZONE_TEXT_TIMESTAMPTZ ||
+           function == F_DATE_TRUNC_TEXT_TIMESTAMPTZ_TEXT;
+  };
+  return pg::any_node(expression, [&](Node* at) { return check_functions_in_node(at, by_name, nullptr); });
+}
+
 bool evaluable_order(Oid order) {
   Oid family = InvalidOid;
   Oid type = InvalidOid;

@@ -7,7 +7,6 @@
 extern "C" {
 #include <nodes/params.h>
 #include <utils/array.h>
-#include <utils/fmgroids.h>
 }
 
 namespace cachematic::capture {
@@ -34,16 +33,6 @@ bool read_external(ParamListInfo parameters, const Param* parameter, NullableDat
 bool may_run_statements(Node* expression) {
   const auto interpreted = [](Oid function, void* /*context*/) { return !pg::describe_function(function).compiled; };
   return pg::any_node(expression, [&](Node* at) { return check_functions_in_node(at, interpreted, nullptr); });
-}
-
-// AT TIME ZONE is declared immutable, but looks its zone up among the session's abbreviations.
-bool names_a_zone(const pg::Form& form) {
-  const auto by_name = [](Oid function, void* /*context*/) {
-    return function == F_TIMEZONE_TEXT_TIMESTAMP || function == F_TIMEZONE_TEXT_TIMESTAMPTZ ||
-           function == F_DATE_TRUNC_TEXT_TIMESTAMPTZ_TEXT;
-  };
-  return pg::any_node(pg::as<Node>(pg::list_of({form.conditions, form.key_tests, form.bounds})),
-                      [&](Node* at) { return check_functions_in_node(at, by_name, nullptr); });
 }
 
 }  // namespace
@@ -225,7 +214,8 @@ void ScanLog::harvest(Scope& scope, uint32 statement, bool repeats_stable) {
   const pg::Form& form = outline_->read.form;
   // The scope is ending inside this very scan, whose present run is not logged yet.
   if (in_call_) return scope.record.add_whole_read(form.table, form.layout, form.any_update, form.columns);
-  if (has_own_zone_abbreviations() && names_a_zone(form))
+  if (has_own_zone_abbreviations() &&
+      names_a_zone(pg::as<Node>(pg::list_of({form.conditions, form.key_tests, form.bounds}))))
     return scope.record.add_whole_read(form.table, form.layout, form.any_update, form.columns);
   end_run();
   if (scope.ran_volatile) distrust_settings(repeats_stable);

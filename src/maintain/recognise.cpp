@@ -18,6 +18,7 @@ extern "C" {
 #include <utils/bytea.h>
 #include <utils/float.h>
 #include <utils/fmgroids.h>
+#include <utils/guc.h>
 #include <utils/lsyscache.h>
 #include <utils/rel.h>
 }
@@ -46,6 +47,12 @@ bool joins_by_bytes(const OpExpr* join) {
                                             F_INT82EQ, F_INT48EQ, F_INT84EQ, F_UUID_EQ, F_TEXTEQ};
   return std::ranges::find(kEqualities, get_opcode(join->opno)) != kEqualities.end() &&
          (!OidIsValid(join->inputcollid) || get_collation_isdeterministic(join->inputcollid));
+}
+
+// The invalidator has those that this process began with.
+bool has_servers_zone_abbreviations() {
+  constexpr const char* kName = "timezone_abbreviations";
+  return strcmp(GetConfigOption(kName, false, false), GetConfigOptionResetString(kName)) == 0;
 }
 
 // Each method gives false as soon as the query turns out to need running.
@@ -162,6 +169,7 @@ bool Recogniser::choose_link() {
 Node* Recogniser::localise(Node* expression, int& source) {
   source = refers_only_to(expression, result.entries[0]) ? 0 : 1;
   if (!refers_only_to(expression, result.entries.at(source)) || !capture::evaluable(expression)) return nullptr;
+  if (capture::names_a_zone(expression) && !has_servers_zone_abbreviations()) return nullptr;
   Source& from = result.recipe.sources[source];
   Node* local = pg::rewrite(expression, [&](Node* at) -> Node* {
     if (!IsA(at, Var)) return nullptr;

@@ -108,6 +108,16 @@ def test_a_patched_value_has_the_bytes_of_jsonb_agg(site):
     assert (site.row("k")["method"], site.row("k")["queries"]) == ("feature", 1)
 
 
+def test_a_zone_is_named_as_the_declaring_session_names_it(site):
+    site.sql("CREATE TABLE events (id int PRIMARY KEY, at timestamptz)")
+    for key, abbreviations in [("feature", "Default"), ("rerun", "India")]:
+        site.sql(f"SET timezone_abbreviations = '{abbreviations}'")
+        site.maintain(key, "SELECT id, at AT TIME ZONE 'IST' AS local FROM events ORDER BY id")
+        site.sql("INSERT INTO events SELECT count(*), '2020-01-01 00:00Z' FROM events")
+        site.check(key)
+        assert site.row(key)["method"] == key
+
+
 @identities
 def test_a_column_added_with_a_default_is_read_from_old_rows(site, identity):
     site.sql(f"ALTER TABLE posts REPLICA IDENTITY {identity}, ADD likes int DEFAULT 5")
