@@ -38,6 +38,9 @@ class Decoder {
   void on_truncate(const ReorderBufferTXN& transaction, Relation table);
 
  private:
+  static constexpr std::size_t kMaxUnmatchedBytes = std::size_t{128} << 10U;
+  static constexpr std::uint32_t kStepsPerTick = 1024;
+
   struct Table {
     bool wanted = false;
     std::shared_ptr<const Shape> shape;  // null once the table may have changed
@@ -49,9 +52,11 @@ class Decoder {
   void await_transactions(core::Vector<TransactionId> xids);
   void find_start();
   void decode_record();
-  bool take_plain_commit(XLogReaderState* record);
   void take_notice(XLogReaderState* record);
   void deliver_notices(TransactionId xid, TimestampTz time);
+
+  // decoder_rows.cpp
+  bool take_plain_commit(XLogReaderState* record);
   Table& learn(Relation relation);
   std::uint32_t place_in(Commit& commit, Oid oid, Table& table);
   void take_change(Commit& commit, Oid oid, Table& table, const ReorderBufferChange& change);
