@@ -8,6 +8,7 @@
 #include "capture/portals.hpp"
 #include "capture/recording.hpp"
 #include "capture/submit.hpp"
+#include "pg/functions.hpp"
 #include "pg/settings.hpp"
 
 extern "C" {
@@ -124,6 +125,7 @@ void take_bearings(Scope& scope) {
     }
   }
   AcceptInvalidationMessages();
+  pg::repeat_unlocked_invalidations();
   expire_marked_plans();
 }
 

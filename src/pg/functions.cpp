@@ -10,6 +10,7 @@ extern "C" {
 #include <utils/fmgroids.h>
 #include <utils/hsearch.h>
 #include <utils/inval.h>
+#include <utils/plancache.h>
 #include <utils/syscache.h>
 }
 
@@ -118,6 +119,8 @@ Function look_up(Oid oid) {
   return function;
 }
 
+bool heard_unlocked_change = true;
+
 void start_listening() {
   HASHCTL shape{};
   shape.keysize = sizeof(Oid);
@@ -125,7 +128,14 @@ void start_listening() {
   cache = hash_create("cachematic functions", 64, &shape, HASH_ELEM | HASH_BLOBS);
   for (const int catalog : {PROCOID, TYPEOID, NAMESPACEOID, AUTHMEMROLEMEM, AUTHOID}) {
     CacheRegisterSyscacheCallback(
-        catalog, [](Datum, int, uint32 hash) { version += hash == kReplanMark ? 0 : 1; }, 0);
+        catalog,
+        [](Datum, int changed, uint32 hash) {
+          if (hash == kReplanMark) return;
+          version++;
+          // Types come and go with temporary tables, which must not keep every session planning.
+          heard_unlocked_change |= changed != TYPEOID;
+        },
+        0);
   }
   CacheRegisterRelcacheCallback([](Datum, Oid) { version++; }, 0);
 }
@@ -135,6 +145,14 @@ void start_listening() {
 uint64 catalog_version() {
   if (cache == nullptr) start_listening();
   return version;
+}
+
+void repeat_unlocked_invalidations() {
+  if (cache == nullptr) start_listening();
+  if (!heard_unlocked_change) return;
+  CallSyscacheCallbacks(AUTHMEMROLEMEM, 0);
+  ResetPlanCache();
+  heard_unlocked_change = false;
 }
 
 Function describe_function(Oid oid) {

@@ -36,6 +36,10 @@ inline bool evaluable_function(Oid oid) {
 // Rises whenever this process hears that a function, type, relation, schema or role changed.
 uint64 catalog_version();
 
+// A change to a role, function or schema locks no reader out. If the server hears of it while it makes a plan, or lists
+// a role's memberships, it keeps the outdated result. This discards both once more, if there was such a change.
+void repeat_unlocked_invalidations();
+
 // A hash in pg_proc's cache that stands for no function. See capture/annotation.cpp.
 constexpr uint32 kReplanMark = 0xCAC4E001;
 
